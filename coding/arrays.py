@@ -1,0 +1,42 @@
+"""The array types that planning uses, and exact arithmetic on them."""
+
+from collections.abc import Iterable
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Ints = NDArray[Any]
+"""int64, or Python integers where exact loads outgrow 64 bits."""
+
+Bools = NDArray[np.bool_]
+
+Amount = int | Fraction
+"""A length: whole bytes in a real round, any fraction in an exact plan."""
+
+
+def integers(values: Iterable[int] | Ints, bound: int) -> Ints:
+    """An array in which sums and products up to `bound` are exact."""
+    listed = values if isinstance(values, np.ndarray) else list(values)
+    return np.asarray(listed, dtype=np.int64 if bound < 1 << 62 else object)
+
+
+def distinct_rows(table: Bools) -> tuple[list[int], Ints]:
+    """The distinct rows as bit masks, column 0 highest, and which of them each row is."""
+    columns = table.shape[1]
+    if columns < 63:
+        masks = table @ (1 << np.arange(columns - 1, -1, -1, dtype=np.int64))
+        values, inverse = np.unique(masks, return_inverse=True)
+        return values.tolist(), inverse
+    rows, inverse = np.unique(np.packbits(table, axis=1), axis=0, return_inverse=True)
+    return [int.from_bytes(row.tobytes()) >> (-columns % 8) for row in rows], inverse.ravel()
+
+
+def bits_of(mask: int) -> list[int]:
+    """The set bits of a mask, each as a mask, highest first."""
+    bits = []
+    while mask:
+        bits.append(1 << (mask.bit_length() - 1))
+        mask ^= bits[-1]
+    return bits

@@ -1,0 +1,1 @@
+"""What the three roles share: the network model, settings, wire format, transport, storage."""

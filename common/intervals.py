@@ -1,0 +1,46 @@
+"""Sets of byte positions."""
+
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterable, Iterator
+
+Range = tuple[int, int]
+"""(offset, length) in bytes."""
+
+
+class Intervals:
+    """A set of positions, kept as sorted ranges that neither touch nor overlap."""
+
+    def __init__(self, ranges: Iterable[Range] = ()) -> None:
+        self._edges: list[int] = []  # start, stop, start, stop, ...
+        self.total = 0
+        for offset, length in ranges:
+            self.add(offset, length)
+
+    def __iter__(self) -> Iterator[Range]:
+        edges = self._edges
+        return ((a, b - a) for a, b in zip(edges[::2], edges[1::2], strict=True))
+
+    def __len__(self) -> int:
+        return len(self._edges) // 2
+
+    def add(self, offset: int, length: int) -> None:
+        if not length:
+            return
+        edges, stop = self._edges, offset + length
+        first, last = bisect_left(edges, offset), bisect_right(edges, stop)
+        if first == last and first % 2 == 0:
+            self.total += length
+        else:
+            self.total += sum(size for _, size in self.gaps(offset, length))
+        edges[first:last] = [offset] * (first % 2 == 0) + [stop] * (last % 2 == 0)
+
+    def covers(self, offset: int, length: int) -> bool:
+        place = bisect_right(self._edges, offset)
+        return not length or (place % 2 == 1 and self._edges[place] >= offset + length)
+
+    def gaps(self, offset: int, length: int) -> list[Range]:
+        """The parts of this range that are not in the set."""
+        edges, stop = self._edges, offset + length
+        first, last = bisect_right(edges, offset), bisect_left(edges, stop)
+        points = [offset, *edges[first:last], stop][first % 2 :]
+        return [(a, b - a) for a, b in zip(points[::2], points[1::2], strict=False) if b > a]

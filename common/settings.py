@@ -1,0 +1,37 @@
+"""The choices that decide what is cached and sent, and the timers and limits of the nodes."""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+Seconds = Annotated[float, Meta(gt=0, le=86_400)]
+DEFAULT_CACHE = "100/3%"
+
+
+class Settings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    scheme: str = "srds"
+    placement: Literal["centralized", "decentralized", "grouped"] = "centralized"
+    cache: str = DEFAULT_CACHE
+    relay_cache: str = "0"
+    cache_split: Literal["best", "even"] = "best"
+    seed: int = 0
+    balance: bool = True
+    max_subfiles: Annotated[int, Meta(ge=0)] = 0  # 0 leaves each placement its own limit.
+    solver_s: Seconds = 60.0
+
+
+class Tuning(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """docs/service.md says what each of these bounds."""
+
+    window_s: Annotated[float, Meta(ge=0, le=86_400)] = 0.5
+    link_timeout_s: Seconds = 5.0
+    slow_user_s: Seconds = 10.0
+    request_timeout_s: Seconds = 20.0
+    scan_s: Seconds = 1.0
+    frame_bytes: Annotated[int, Meta(ge=64, le=1 << 20)] = 256 << 10
+    window_frames: Annotated[int, Meta(ge=1, le=128)] = 8
+    downloads: str = "4GiB"
+
+    @property
+    def beat_s(self) -> float:
+        return min(1.0, self.link_timeout_s / 5)

@@ -1,0 +1,1 @@
+"""The relay: forwarding and the relay cache."""

@@ -1,0 +1,1 @@
+"""The server: catalogue, placement, rounds and encoding."""

@@ -1,0 +1,1 @@
+"""The user: decoding, verification and the local HTTP gateway."""
