@@ -7,13 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srds.coding.arrays import Amount, Bools, Ints, distinct_rows
+from srds.coding.arrays import Amount, Bools, Ints, distinct_rows, integers
 from srds.coding.layout import ANY_RELAY, Layout
 from srds.coding.placement import Placement
 from srds.coding.plan import Message, Term
 from srds.coding.span import Span, Tape, grouped_spans
 from srds.common.intervals import Intervals
 from srds.common.network import Network
+from srds.common.precode import Precode
 from srds.common.settings import Settings
 
 
@@ -33,14 +34,25 @@ class File(NamedTuple):
     stored_by: frozenset[int] | None = None
 
 
+class Choice(NamedTuple):
+    """Any `needed` of these pieces will do. Each is one whole symbol of the same code."""
+
+    rows: Ints
+    needed: int
+
+
 @dataclass(frozen=True, eq=False)
 class Want:
-    """One user's request: the server must send it the pieces `rows` of `layout`."""
+    """One user's request: the server must send it the pieces `rows` of `layout`.
+
+    `rows` already has the first `needed` pieces of each of `choices`, so a planner may ignore them.
+    """
 
     user: int
     file: int
     layout: Layout
     rows: Ints
+    choices: tuple[Choice, ...] = ()
 
     def term(self, span: Span) -> Term:
         return Term(self.file, (self.user,), span)
@@ -130,7 +142,13 @@ def build_demand(
                 Message(relay, (local.term(span),), stored=True)
                 for relay, span in local.spans_by(layout.home[rows]).items()
             ]
-        wants.append(Want(user, number, layout, np.flatnonzero(lacked)))
+        choices = []
+        for code in layout.pools:
+            choice, spare = _choose_symbols(layout, code, user, lacked)
+            lacked[spare] = False
+            if 0 < choice.needed < len(choice.rows):
+                choices.append(choice)
+        wants.append(Want(user, number, layout, np.flatnonzero(lacked), tuple(choices)))
     return Demand(
         network,
         tuple(wants),
@@ -141,6 +159,31 @@ def build_demand(
         exact,
         placement.colours,
     )
+
+
+def _choose_symbols(layout: Layout, code: Precode, user: int, lacked: Bools) -> tuple[Choice, Ints]:
+    """The choice among the symbols that a user lacks whole, and the pieces it can do without.
+
+    Symbols that an earlier round began are finished first, the nearest to whole before the rest.
+    """
+    assert layout.takers is not None
+    offsets = layout.offsets
+    in_data = (offsets >= code.offset) & (offsets < code.offset + code.data_bytes)
+    in_parity = (offsets >= code.parity_offset) & (offsets < code.address(code.total))
+    rows = np.flatnonzero(lacked & (in_data | in_parity))
+    bases = integers([code.offset, code.parity_offset - code.data_bytes], code.address(code.total))
+    symbols = ((offsets[rows] - bases[in_parity[rows].astype(int)]) // code.symbol_bytes).astype(
+        np.int64
+    )
+    short = max(code.needed - code.total + len(np.unique(symbols)), 0)
+    begun = layout.lengths[rows] < code.symbol_bytes
+    names, labels = np.unique(symbols[begun], return_inverse=True)
+    left = np.bincount(labels, layout.lengths[rows[begun]].astype(float))
+    finished = names[np.argsort(left, kind="stable")[:short]]
+    whole = rows[~begun]
+    whole = whole[np.argsort(~layout.takers[whole, user], kind="stable")]
+    choice = Choice(whole, short - len(finished))
+    return choice, np.append(rows[begun & ~np.isin(symbols, finished)], whole[choice.needed :])
 
 
 def _masker(users: int) -> Callable[[File], Layout]:

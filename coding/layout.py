@@ -19,6 +19,8 @@ class Segment:
     With `code = (needed, total)` the pieces cut the symbols of an MDS code instead, and no piece
     spans both data and parity. With `home`, symbol i belongs to relay i, and `stored` marks the
     pieces that this relay caches. With `equal`, bytes that do not divide evenly stay uncached.
+    With `takers`, each piece is one symbol and any `needed` of them will do for a user; the table
+    marks those that it decodes from unless a planner finds better.
     """
 
     share: Fraction
@@ -28,6 +30,7 @@ class Segment:
     home: Ints | None = None
     stored: Bools | None = None
     equal: bool = False
+    takers: Bools | None = None  # pieces x users
 
     def scaled(self, factor: Fraction) -> "Segment":
         return replace(self, share=self.share * factor)
@@ -64,7 +67,10 @@ class Segment:
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """The pieces of one file. Files of one placement share the `holders` table where they can."""
+    """The pieces of one file. Files of one placement share the `holders` table where they can.
+
+    `pools` are those of `codes` whose segments have `takers`.
+    """
 
     size: int
     offsets: Ints
@@ -73,6 +79,8 @@ class Layout:
     home: Ints
     stored: Bools
     codes: tuple[Precode, ...]
+    pools: tuple[Precode, ...] = ()
+    takers: Bools | None = None
 
     def held_by_user(self, user: int) -> list[Range]:
         return self._ranges(self.holders[:, user])
@@ -102,4 +110,5 @@ class Layout:
             holders=self.holders[rows],
             home=self.home[rows],
             stored=self.stored[rows],
+            takers=None if self.takers is None else self.takers[rows],
         )

@@ -16,6 +16,8 @@ from srds.common.network import Network
 
 _REMEMBERED_PIECES = 1 << 20
 
+_Tables = tuple[Bools, Ints, Bools, Bools | None]
+
 
 @dataclass(frozen=True)
 class Budget:
@@ -31,6 +33,8 @@ class Placement:
 
     `reads[user]` names the relays whose symbols that user decodes from, where symbols have a
     home. `colours` come from the grouped placement. `note` tells a person about a fallback.
+    A file of fewer than `small_below` bytes is too short for the symbols of `segments`, and is
+    cut by `small` instead.
     """
 
     network: Network
@@ -41,15 +45,18 @@ class Placement:
     colours: tuple[int, ...] | None = None
     solved: bool = False
     note: str = ""
+    small: tuple[Segment, ...] = ()
+    small_below: int = 0
     _layouts: dict[int, Layout] = field(default_factory=dict, init=False, repr=False)
-    _tables: dict[tuple[Segment, ...], tuple[Bools, Ints, Bools]] = field(
+    _tables: dict[tuple[Segment, ...], _Tables] = field(
         default_factory=dict, init=False, repr=False
     )
 
     def layout(self, size: int) -> Layout:
         """The layout of a real file, in whole bytes."""
         if (layout := self._layouts.get(size)) is None:
-            segments = self.segments + ((self.scatter.segment(size),) if self.scatter else ())
+            segments = self.small if size < self.small_below else self.segments
+            segments += (self.scatter.segment(size),) if self.scatter else ()
             covered, attempt = size, 0
             while excess := self._excess(layout := self._cut(segments, size, covered)):
                 # Rounding gave someone too much: leave a little more of the file uncached.
@@ -70,6 +77,8 @@ class Placement:
         return ways * math.lcm(
             *(
                 segment.share.denominator * segment.granule * int(segment.weights.sum())
+                if segment.takers is None
+                else (segment.share / segment.granule).denominator
                 for segment in self._ideal_segments
             )
         )
@@ -81,7 +90,9 @@ class Placement:
     def stamps(self) -> dict[str, bytes]:
         """For each node that caches anything, a digest that changes when its holdings do."""
         common = blake3(repr(self.budget if self.segments else "").encode())
-        for segment in self.segments:
+        if self.small_below:
+            common.update(repr((self.small_below, len(self.small))).encode())
+        for segment in self.segments + self.small:
             common.update(repr((segment.share, segment.code, segment.weights.tolist())).encode())
             common.update(np.packbits(segment.holders).tobytes())
         stamps = {}
@@ -95,7 +106,7 @@ class Placement:
         return stamps
 
     def _cut(self, segments: tuple[Segment, ...], size: int, covered: int) -> Layout:
-        offsets, lengths, codes = [], [], []
+        offsets, lengths, codes, pools = [], [], [], []
         position, parity_offset, share = 0, size, Fraction(0)
         for segment in segments:
             share += segment.share
@@ -108,28 +119,38 @@ class Placement:
             if code:
                 codes.append(code)
                 parity_offset += code.parity_bytes
+                if segment.takers is not None:
+                    pools.append(code)
         offsets.append(integers([position], parity_offset))
         lengths.append(integers([size - position], parity_offset * len(self.network.relays)))
         if segments not in self._tables:
             self._tables[segments] = self._table(segments)
+        holders, home, stored, takers = self._tables[segments]
         return Layout(
             size,
             np.concatenate(offsets),
             np.concatenate(lengths),
-            *self._tables[segments],
-            codes=tuple(codes),
+            holders,
+            home,
+            stored,
+            tuple(codes),
+            tuple(pools),
+            takers,
         )
 
-    def _table(self, segments: Sequence[Segment]) -> tuple[Bools, Ints, Bools]:
+    def _table(self, segments: Sequence[Segment]) -> _Tables:
         leftover = np.array([[share == 1 for share in self.budget.users]])
         home = [np.full(len(s.weights), ANY_RELAY) if s.home is None else s.home for s in segments]
         stored = [
             np.zeros(len(s.weights), bool) if s.stored is None else s.stored for s in segments
         ]
+        takers = [s.holders if s.takers is None else s.takers for s in segments]
+        pooled = any(segment.takers is not None for segment in segments)
         return (
             np.concatenate([*(segment.holders for segment in segments), leftover]),
             np.concatenate([*home, [ANY_RELAY]]),
             np.concatenate([*stored, [False]]),
+            np.concatenate([*takers, leftover]) if pooled else None,
         )
 
     def _excess(self, layout: Layout) -> int:
