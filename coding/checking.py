@@ -1,11 +1,16 @@
 """Prove, before any byte is sent, that a plan lets every user rebuild its file."""
 
-from collections.abc import Mapping, Sequence
+from bisect import bisect_right
+from collections.abc import Iterator, Mapping, Sequence
 
+import numpy as np
+
+from srds.coding.arrays import distinct_rows
 from srds.coding.demand import Demand
+from srds.coding.layout import Layout
 from srds.coding.plan import Elimination, Message, Plan, Spread, Term
 from srds.common.errors import SrdsError
-from srds.common.intervals import Intervals
+from srds.common.intervals import Intervals, Range
 from srds.common.precode import is_recoverable
 
 
@@ -23,9 +28,9 @@ class _Checker:
         self._demand = demand
         self._links = set(demand.network.links)
         self._files = {request.user: request.file for request in demand.requests}
-        self._caches: dict[tuple[int, int], Intervals] = {}
+        self._pieces: dict[tuple[int, int], tuple[list[int], list[int]]] = {}
         self._known = {
-            user: Intervals([*self._cache(user, file), *(received or ())])
+            user: [*demand.layouts[file].held_by_user(user), *(received or ())]
             for user, file, received in demand.requests
         }
 
@@ -40,7 +45,7 @@ class _Checker:
                 raise PlanError(f"message {number} of the plan: {error}") from None
         for user, known in self._known.items():
             layout = self._demand.layouts[self._files[user]]
-            if not is_recoverable(layout.size, layout.codes, known):
+            if not is_recoverable(layout.size, layout.codes, Intervals(_merged(known))):
                 raise PlanError(f"the plan leaves {self._name(user)} without part of its file")
 
     def _message(self, message: Message) -> None:
@@ -69,31 +74,60 @@ class _Checker:
 
     def _sum(self, terms: Sequence[Term], takes: Mapping[int, Sequence[int]]) -> None:
         ranges = [term.span.ranges() for term in terms]
+        holders = [self._holders(t.file, own) for t, own in zip(terms, ranges, strict=True)]
         for place, term in enumerate(terms):
             for user in term.users:
                 if self._files.get(user) != term.file:
                     raise PlanError(f"{self._name(user)} did not ask for that file")
                 if any((relay, user) not in self._links for relay in takes[user]):
                     raise PlanError(f"its relay does not reach {self._name(user)}")
-                for other, parts in enumerate(ranges):
-                    if other != place and not self._holds(user, terms[other], parts, term):
-                        raise PlanError(f"{self._name(user)} does not hold a term it must cancel")
-                for offset, length in ranges[place]:
-                    self._known[user].add(offset, length)
+                for other, mask in enumerate(holders):
+                    if other != place and not mask >> user & 1:
+                        # A user is sent no more of a sum than its own term is long.
+                        head = terms[other].span.cut(0, term.span.length).ranges()
+                        if not self._holders(terms[other].file, head) >> user & 1:
+                            raise PlanError(
+                                f"{self._name(user)} does not hold a term it must cancel"
+                            )
+                self._known[user] += ranges[place]
 
-    def _holds(self, user: int, term: Term, ranges: list[tuple[int, int]], own: Term) -> bool:
-        if term.file not in self._demand.layouts:
-            return False
-        if term.span.length > own.span.length:
-            ranges = term.span.cut(0, own.span.length).ranges()
-        covers = self._cache(user, term.file).covers
-        return all(covers(offset, length) for offset, length in ranges)
-
-    def _cache(self, user: int, file: int) -> Intervals:
-        if (user, file) not in self._caches:
-            self._caches[user, file] = Intervals(self._demand.layouts[file].held_by_user(user))
-        return self._caches[user, file]
+    def _holders(self, file: int, ranges: list[Range]) -> int:
+        """The users who hold all of these ranges, with user k as bit k."""
+        if (layout := self._demand.layouts.get(file)) is None:
+            return 0
+        key = (id(layout.offsets), id(layout.holders))
+        if key not in self._pieces:
+            self._pieces[key] = _sorted_pieces(layout)
+        edges, masks = self._pieces[key]
+        common = -1
+        for offset, length in ranges:
+            if offset < 0 or offset + length > edges[-1]:
+                return 0
+            place = bisect_right(edges, offset) - 1
+            while edges[place] < offset + length:
+                common &= masks[place]
+                place += 1
+        return common
 
     def _name(self, user: int) -> str:
         users = self._demand.network.users
         return users[user] if 0 <= user < len(users) else f"user number {user}"
+
+
+def _sorted_pieces(layout: Layout) -> tuple[list[int], list[int]]:
+    """The edges of the pieces, which tile the file and its parity, and each one's holders."""
+    rows = np.flatnonzero(layout.lengths)
+    rows = rows[np.argsort(layout.offsets[rows], kind="stable")]
+    masks, labels = distinct_rows(layout.holders[rows, ::-1])
+    edges = [*layout.offsets[rows].tolist(), int(layout.lengths.sum())]
+    return edges, [masks[label] for label in labels.tolist()]
+
+
+def _merged(ranges: list[Range]) -> Iterator[Range]:
+    start = stop = 0
+    for offset, length in sorted(ranges):
+        if offset > stop:
+            yield start, stop - start
+            start = offset
+        stop = max(stop, offset + length)
+    yield start, stop - start

@@ -54,7 +54,7 @@ class Placement:
 
     def layout(self, size: int) -> Layout:
         """The layout of a real file, in whole bytes."""
-        if (layout := self._layouts.get(size)) is None:
+        if size not in self._layouts:
             segments = self.small if size < self.small_below else self.segments
             segments += (self.scatter.segment(size),) if self.scatter else ()
             covered, attempt = size, 0
@@ -64,7 +64,7 @@ class Placement:
             if len(self._layouts) * max(len(layout.lengths), 64) > _REMEMBERED_PIECES:
                 self._layouts.clear()
             self._layouts[size] = layout
-        return layout
+        return self._layouts[size]
 
     def ideal_layout(self, size: int) -> Layout:
         """The layout with no rounding, of a file whose size is a multiple of `ideal_granule`."""

@@ -4,12 +4,14 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 from srds.coding import baselines
+from srds.coding.best import best_delivery, best_placement
 from srds.coding.centralized import centralized
 from srds.coding.checking import check_plan
 from srds.coding.decentralized import decentralized
 from srds.coding.demand import Demand
 from srds.coding.elimination import srds_ies
 from srds.coding.grouped import grouped
+from srds.coding.optimal import optimal
 from srds.coding.placement import Budget, Placement
 from srds.coding.plan import Message, Plan, Spread
 from srds.coding.relay_symbols import with_relay_caches, zewail_yener
@@ -42,6 +44,8 @@ SCHEMES = {
     "network-coding": Scheme(baselines.network_coding),
     "direct": Scheme(baselines.direct),
     "zewail-yener": Scheme(baselines.per_relay_shared_link, zewail_yener),
+    "optimal": Scheme(optimal, checked=True),
+    "best": Scheme(best_delivery, best_placement, slow_to_place=True, checked=True),
 }
 
 

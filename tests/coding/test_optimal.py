@@ -1,0 +1,275 @@
+"""The delivery of `optimal` and `best`: reference loads, guarantees, limits and real bytes."""
+
+import random
+import threading
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from fractions import Fraction
+
+import numpy as np
+import pytest
+
+from srds.coding import codes, delivery_program
+from srds.coding.analysis import analyse
+from srds.coding.checking import PlanError, check_plan
+from srds.coding.demand import Demand, File, Request, build_demand
+from srds.coding.lp import Builder, Deadline, Solver
+from srds.coding.optimal import time_taken
+from srds.coding.placement import Placement
+from srds.coding.plan import Message, Plan, Term
+from srds.coding.refinement import shrink
+from srds.coding.schemes import SCHEMES, budget_for, deliver, place
+from srds.common.intervals import Intervals
+from srds.common.network import Network
+from srds.common.settings import Settings
+
+SIZE = 32 << 20
+OPTIMAL = Settings(scheme="optimal")
+
+
+def placed(network: Network, settings: Settings, files: int = 0) -> Placement:
+    budget = budget_for(network, settings, files or len(network.users), None)
+    return place(SCHEMES[settings.scheme], network, budget, settings)
+
+
+def round_of(
+    placement: Placement,
+    settings: Settings,
+    sizes: Sequence[int],
+    wanted: Mapping[int, int] | None = None,
+) -> Demand:
+    wanted = wanted or {user: user for user in range(len(sizes))}
+    files = {file: File(placement.layout(sizes[file])) for file in wanted.values()}
+    requests = [Request(user, file) for user, file in wanted.items()]
+    return build_demand(placement, placement.network, files, requests, settings)
+
+
+def server_time(demand: Demand, scheme: str) -> Fraction:
+    return time_taken(demand, deliver(SCHEMES[scheme], demand).messages).server
+
+
+@pytest.mark.parametrize(
+    ("relays", "degree", "cache", "load"),
+    [
+        (4, 2, 2, 0.4667),
+        (5, 2, 3, 0.6000),
+        (5, 3, 4, 0.3143),
+        (6, 2, 4, 0.7388),
+        pytest.param(6, 3, 4, 0.7404, marks=pytest.mark.slow),
+        pytest.param(6, 3, 10, 0.2510, marks=pytest.mark.slow),
+    ],
+)
+def test_reference_loads(relays: int, degree: int, cache: int, load: float) -> None:
+    network = Network.combination(relays, degree)
+    settings = Settings(scheme="optimal", cache=str(cache))
+    placement, users = placed(network, settings), len(network.users)
+    analysis = analyse(SCHEMES["optimal"], placement, settings, {u: u for u in range(users)})
+    assert analysis.max_link_load == pytest.approx(load, rel=1e-3)
+    assert not analysis.exact and not analysis.notes
+    real = server_time(round_of(placement, settings, [SIZE] * users), "optimal")
+    assert real / SIZE == pytest.approx(load, rel=2e-3)
+
+
+def test_unequal_files() -> None:
+    placement = placed(Network.combination(4, 2), OPTIMAL)
+    wanted = {user: user for user in range(6)}
+    analysis = analyse(SCHEMES["optimal"], placement, OPTIMAL, wanted, [10, 9, 8, 7, 6, 5])
+    assert analysis.max_link_load == pytest.approx(0.389, rel=1e-3)
+    analysis.check()
+
+
+def test_a_slow_link_gets_less() -> None:
+    network = replace(Network.combination(4, 2), rates=("25 Mbit/s", None, None, "100 Mbit/s"))
+    demand = round_of(placed(network, OPTIMAL), OPTIMAL, [SIZE] * 6)
+    slow, *fast = deliver(SCHEMES["optimal"], demand).loads(network).server
+    assert slow / max(fast) == pytest.approx(1 / 4, rel=1e-3)
+    assert server_time(demand, "optimal") < server_time(demand, "srds") / 2
+
+
+def test_a_lone_request_is_split_by_rate() -> None:
+    network = Network.from_links({"a": ["u"], "b": ["u"]}, {"a": "1 Mbit/s", "b": "3 Mbit/s"})
+    settings = Settings(scheme="optimal", cache="0")
+    demand = round_of(placed(network, settings), settings, [4000])
+    assert deliver(SCHEMES["optimal"], demand).loads(network).server == [1000, 3000]
+
+
+@pytest.mark.parametrize("scheme", ["optimal", "best"])
+def test_one_file_for_everyone(scheme: str) -> None:
+    settings = Settings(scheme=scheme, cache="2")
+    placement, wanted = placed(Network.combination(6, 3), settings), dict.fromkeys(range(20), 0)
+    assert analyse(SCHEMES[scheme], placement, settings, wanted).max_link_load <= Fraction(1, 3)
+    demand = round_of(placement, settings, [SIZE], wanted)
+    assert server_time(demand, scheme) <= codes.mds_share_bytes(SIZE, 3)
+
+
+def test_a_popular_file_and_rare_ones_are_sent_in_different_ways() -> None:
+    settings = Settings(scheme="optimal", cache="2")
+    wanted = dict.fromkeys(range(20), 0) | {0: 1, 7: 2, 13: 3, 19: 4}
+    demand = round_of(placed(Network.combination(6, 3), settings), settings, [SIZE] * 5, wanted)
+    plan = deliver(SCHEMES["optimal"], demand)
+    assert {isinstance(message, Message) for message in plan.messages} == {True, False}
+    assert server_time(demand, "optimal") < 0.8 * server_time(demand, "srds")
+
+
+def test_past_the_time_limit_the_plan_says_so() -> None:
+    settings = Settings(scheme="optimal", cache="4", solver_s=1e-6)
+    demand = round_of(placed(Network.combination(5, 3), settings), settings, [SIZE] * 10)
+    assert "time limit of 1e-06 s" in deliver(SCHEMES["optimal"], demand).note
+    assert server_time(demand, "optimal") == server_time(demand, "srds")
+
+
+@pytest.mark.parametrize("limit", ["MAX_ROUTES", "MAX_BUCKETS", "MAX_VARIABLES"])
+def test_past_a_size_limit_the_plan_says_so(limit: str, monkeypatch: pytest.MonkeyPatch) -> None:
+    monkeypatch.setattr(delivery_program, limit, 5)
+    demand = round_of(placed(Network.combination(4, 2), OPTIMAL), OPTIMAL, [SIZE] * 6)
+    note = deliver(SCHEMES["optimal"], demand).note
+    assert "more than 5" in note and note.endswith("srds")
+
+
+def test_other_threads_run_while_the_solver_does_and_it_stops_in_time() -> None:
+    settings = Settings(scheme="optimal", cache="3", solver_s=1.0)
+    sizes = [SIZE - 700_001 * file for file in range(20)]
+    demand = round_of(placed(Network.combination(6, 3), settings), settings, sizes)
+    plans: list[Plan] = []
+    planner = threading.Thread(target=lambda: plans.append(SCHEMES["optimal"].deliver(demand)))
+    beats = [time.monotonic()]
+    planner.start()
+    while planner.is_alive():
+        planner.join(0.01)
+        beats.append(time.monotonic())
+    assert len(beats) > 30 and beats[-1] - beats[0] < 10
+    check_plan(demand, plans[0])
+
+
+def test_refinement_keeps_the_optimum() -> None:
+    builder = Builder()
+    corners, edges = builder.columns(9, 1), builder.rows(9, lower=1)
+    builder.add(edges, corners, 1)
+    builder.add(edges, np.roll(corners, 1), 1)
+    smaller, _, _ = shrink(builder.program(), Deadline(10))
+    assert len(smaller.cost) == 1
+    assert Solver(smaller).prove(Deadline(10)).objective == pytest.approx(4.5)
+
+
+def test_the_check_refuses_a_plan_that_is_short_or_cannot_be_cancelled() -> None:
+    demand = round_of(placed(Network.combination(4, 2), OPTIMAL), OPTIMAL, [3000] * 6)
+    *rest, last = deliver(SCHEMES["optimal"], demand).messages
+    with pytest.raises(PlanError, match="without part of its file"):
+        check_plan(demand, Plan(rest))
+    clash = Message(0, tuple(want.term(want.missing()) for want in demand.wants[:2]))
+    with pytest.raises(PlanError, match="must cancel"):
+        check_plan(demand, Plan([*rest, last, clash]))
+
+
+def random_round(seed: int, scheme: str) -> Demand:
+    """Any small network, with rates, own caches, dead links, cold caches and resumed files."""
+    rng = random.Random(seed)
+    relays, users = rng.randint(2, 5), [f"u{user}" for user in range(rng.randint(2, 6))]
+    links: dict[str, list[str]] = {}
+    for user in users:
+        for relay in rng.sample(range(relays), rng.randint(1, min(relays, 3))):
+            links.setdefault(f"r{relay}", []).append(user)
+    rates = {relay: f"{rng.randint(1, 4)} Mbit/s" for relay in links if seed % 3 == 0}
+    caches = {user: f"{rng.choice((0, 20, 55, 100))}%" for user in users if rng.random() < 0.15}
+    network = Network.from_links(links, rates, caches) if seed % 5 else Network.combination(4, 2)
+    kinds = ("centralized", "grouped", "decentralized") if scheme == "optimal" else ("centralized",)
+    settings = Settings(
+        scheme=scheme,
+        cache=f"{rng.choice((10, 17, 25, 40, 70))}%",
+        placement=rng.choice(kinds),
+        relay_cache=rng.choice(("0", "0", "0", "10%")),
+    )
+    placement = placed(network, settings)
+    sizes = [rng.choice((0, 1, 37, 5000, 60_000, 60_000, 99_999)) for _ in range(rng.randint(1, 7))]
+    everyone = range(len(network.users))
+    cold = [frozenset(user for user in everyone if rng.random() < 0.7), None, None, None]
+    files = {n: File(placement.layout(size), rng.choice(cold)) for n, size in enumerate(sizes)}
+    alive = network.with_links({link for link in network.links if rng.random() < 0.9})
+    requests = []
+    for user in everyone:
+        if alive.relays_of[user] and rng.random() < 0.9:
+            file = rng.randrange(len(sizes))
+            end = int(files[file].layout.lengths.sum())
+            ranges = [(at, rng.randint(0, end - at) // 3) for at in (0, end // 3, end * 2 // 3)]
+            requests.append(Request(user, file, Intervals(ranges) if rng.random() < 0.2 else None))
+    return build_demand(placement, alive, files, requests, settings)
+
+
+def assert_decodes(demand: Demand, plan: Plan) -> None:
+    """Carry out the plan on random bytes. Bytes that a user does not have are zero for it."""
+    stores = {}
+    for number, layout in demand.layouts.items():
+        store = np.random.default_rng(number).integers(1, 256, layout.lengths.sum(), np.uint8)
+        for code in layout.codes:
+            for strip in codes.parity_strips(code, lambda at, n, s=store: s[at : at + n].tobytes()):
+                for at, part in strip:
+                    store[at : at + len(part)] = np.frombuffer(part, np.uint8)
+        stores[number] = store
+
+    def addresses(ranges: Sequence[tuple[int, int]]) -> np.ndarray:
+        return np.concatenate([np.arange(0), *(np.arange(at, at + n) for at, n in ranges)])
+
+    def cache(user: int, file: int) -> np.ndarray:
+        held = np.zeros_like(stores[file])
+        places = addresses(demand.layouts[file].held_by_user(user))
+        held[places] = stores[file][places]
+        return held
+
+    def xor(terms: Sequence[Term], source: Mapping[int, np.ndarray], length: int) -> np.ndarray:
+        total = np.zeros(length, np.uint8)
+        for term in terms:
+            part = source[term.file][addresses(term.span.ranges())][:length]
+            total[: len(part)] ^= part
+        return total
+
+    sums = [s for m in plan.messages for s in ((m.terms,) if isinstance(m, Message) else m.sums)]
+    for user, file, received in demand.requests:
+        layout, caches = demand.layouts[file], {number: cache(user, number) for number in stores}
+        own, known = caches[file].copy(), Intervals([*layout.held_by_user(user), *(received or ())])
+        earlier = addresses(list(received or ()))
+        own[earlier] = stores[file][earlier]
+        for terms in sums:
+            for term in (term for term in terms if user in term.users):
+                others, length = [other for other in terms if other is not term], term.span.length
+                mine = xor(terms, stores, length) ^ xor(others, caches, length)
+                own[addresses(term.span.ranges())] = mine
+                for at, count in term.span.ranges():
+                    known.add(at, count)
+        for code in layout.codes:
+            whole = code.whole_symbols(known)
+            for strip in codes.recovered_strips(
+                code, whole, lambda a, n, s=own: bytes(s[a : a + n])
+            ):
+                for at, part in strip:
+                    own[at : at + len(part)] = np.frombuffer(part, np.uint8)
+        assert np.array_equal(own[: layout.size], stores[file][: layout.size])
+
+
+def deduplicated_routing_time(demand: Demand) -> Fraction:
+    carried: dict[tuple[int, int], Intervals] = {}
+    for message in SCHEMES["routing"].deliver(demand).messages:
+        (term,) = message.terms
+        for offset, length in term.span.ranges():
+            carried.setdefault((message.relay, term.file), Intervals()).add(offset, length)
+    return max(
+        sum(ranges.total for (at, _), ranges in carried.items() if at == relay) / Fraction(speed)
+        for relay, speed in enumerate(demand.network.speeds)
+    )
+
+
+@pytest.mark.parametrize("scheme", ["optimal", "best"])
+@pytest.mark.parametrize("seed", range(40))
+def test_random_rounds_decode_and_keep_every_promise(scheme: str, seed: int) -> None:
+    demand = random_round(seed, scheme)
+    plan = deliver(SCHEMES[scheme], demand)
+    assert_decodes(demand, plan)
+    taken = time_taken(demand, [m for m in plan.messages if m not in demand.stored])
+    greedy = time_taken(demand, SCHEMES["srds"].deliver(demand).messages)
+    assert taken.server <= greedy.server and taken.overall <= greedy.overall
+    if demand.requests and not demand.stored:
+        assert taken.server <= deduplicated_routing_time(demand)
+        degree = min(len(demand.network.relays_of[user]) for user, _, _ in demand.requests)
+        sizes = [demand.layouts[file].size for file in {file for _, file, _ in demand.requests}]
+        once = sum(codes.mds_share_bytes(size, degree) for size in sizes)
+        assert taken.server <= once / Fraction(min(demand.network.speeds))
