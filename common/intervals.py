@@ -23,16 +23,21 @@ class Intervals:
     def __len__(self) -> int:
         return len(self._edges) // 2
 
-    def add(self, offset: int, length: int) -> None:
+    def add(self, offset: int, length: int) -> list[Range]:
+        """Add a range, and return the parts of it that are new."""
         if not length:
-            return
+            return []
         edges, stop = self._edges, offset + length
         first, last = bisect_left(edges, offset), bisect_right(edges, stop)
         if first == last and first % 2 == 0:
             self.total += length
-        else:
-            self.total += sum(size for _, size in self.gaps(offset, length))
+            edges[first:first] = offset, stop
+            return [(offset, length)]
+        new = self.gaps(offset, length)
+        for _, size in new:
+            self.total += size
         edges[first:last] = [offset] * (first % 2 == 0) + [stop] * (last % 2 == 0)
+        return new
 
     def covers(self, offset: int, length: int) -> bool:
         place = bisect_right(self._edges, offset)
@@ -44,3 +49,23 @@ class Intervals:
         first, last = bisect_right(edges, offset), bisect_left(edges, stop)
         points = [offset, *edges[first:last], stop][first % 2 :]
         return [(a, b - a) for a, b in zip(points[::2], points[1::2], strict=False) if b > a]
+
+
+def chunks(
+    ranges: Iterable[Range], limit: int, max_ranges: int, skip: int = 0
+) -> Iterator[tuple[list[Range], int]]:
+    """The ranges past their first `skip` bytes, in lots of at most `limit` bytes, with sizes."""
+    chunk: list[Range] = []
+    size = 0
+    for offset, length in ranges:
+        skipped = min(skip, length)
+        offset, length, skip = offset + skipped, length - skipped, skip - skipped
+        while length:
+            step = min(length, limit - size)
+            chunk.append((offset, step))
+            offset, length, size = offset + step, length - step, size + step
+            if size == limit or len(chunk) == max_ranges:
+                yield chunk, size
+                chunk, size = [], 0
+    if chunk:
+        yield chunk, size

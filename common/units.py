@@ -82,4 +82,4 @@ class CacheSize:
             raise InputError(f"a cache of {self.text} is larger than the library ({size})")
         if not self.amount:
             return Fraction(0)
-        return self.amount / max(whole, self.amount)
+        return self.amount / max(Fraction(whole), self.amount)

@@ -1,0 +1,46 @@
+import json
+from pathlib import Path
+
+import click
+
+from srds.cli.one_round import run_round
+from srds.cli.options import PATH, demand_options, json_option, network_options, warn
+from srds.cli.scenario import Files, Scenario, Wish
+from srds.cli.tables import run_text
+from srds.common.network import Network
+from srds.common.settings import Settings
+
+
+@click.command("run")
+@click.argument("library", type=PATH)
+@click.option(
+    "--out", type=PATH, required=True, metavar="DIR", help="Files arrive as DIR/USER/FILE."
+)
+@network_options
+@demand_options
+@click.option(
+    "--state", type=PATH, metavar="DIR", help="Keep the caches here.  [default: a temporary folder]"
+)
+@click.option("--overwrite", is_flag=True, help="Replace output files that have other content.")
+@json_option
+def command(
+    library: Path,
+    out: Path,
+    network: Network,
+    settings: Settings,
+    wishes: list[Wish] | None,
+    state: Path | None,
+    overwrite: bool,
+    as_json: bool,
+) -> None:
+    """Deliver one round of the folder LIBRARY on real processes, and measure it.
+
+    \b
+    Example:
+      srds run library -H 4 -r 2 -M 2 --out out
+    """
+    scenario = Scenario.of(network, settings, Files.in_library(library, warn), wishes)
+    result = run_round(scenario, library, out, state=state, overwrite=overwrite, show_progress=True)
+    for note in result.notes:
+        warn(note)
+    click.echo(json.dumps(result.to_json()) if as_json else run_text(result))

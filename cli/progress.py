@@ -1,0 +1,62 @@
+"""Progress on standard error, shown only once work has taken a while."""
+
+import sys
+import threading
+from types import TracebackType
+
+from tqdm import tqdm
+
+_DELAY_S = 2.0
+_TERMINAL_PERIOD_S = 0.2
+_LOG_PERIOD_S = 5.0
+
+
+class Progress:
+    """A bar on a terminal, and a line every few seconds in a log. It ticks by itself."""
+
+    def __init__(self, doing: str, *, shown: bool = True) -> None:
+        self._state: tuple[str, float, float] = (doing, 0, 0)
+        self._stop = threading.Event()
+        self._thread = threading.Thread(target=self._show, daemon=True)
+        self._shown = shown
+
+    def update(self, doing: str, done_bytes: float = 0, total_bytes: float = 0) -> None:
+        self._state = (doing, min(done_bytes, total_bytes), total_bytes)
+
+    def __enter__(self) -> "Progress":
+        if self._shown:
+            self._thread.start()
+        return self
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        trace: TracebackType | None,
+    ) -> None:
+        self._stop.set()
+        if self._shown:
+            self._thread.join(1.0)
+
+    def _show(self) -> None:
+        terminal, elapsed_s = sys.stderr.isatty(), 0.0
+        pause_s = _DELAY_S
+        while not self._stop.wait(pause_s):
+            elapsed_s += pause_s
+            doing, done, total = self._state
+            bar = ": {percentage:3.0f}%|{bar:20}| {n_fmt}B of {total_fmt}B" if total else ""
+            line = tqdm.format_meter(
+                done,
+                total,
+                elapsed_s,
+                prefix=doing[:70],
+                ascii=True,
+                unit_scale=True,
+                bar_format="{desc}" + bar + " [{elapsed}]",
+            )
+            print(
+                f"\r{line}\x1b[K" if terminal else line + "\n", end="", file=sys.stderr, flush=True
+            )
+            pause_s = _TERMINAL_PERIOD_S if terminal else _LOG_PERIOD_S
+        if terminal and elapsed_s:
+            print("\r\x1b[K", end="", file=sys.stderr, flush=True)

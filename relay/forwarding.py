@@ -1,0 +1,36 @@
+"""Split a frame from the server into one for each user who needs part of it."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+
+from srds.common.intervals import Range
+from srds.common.messages import Data, Item
+from srds.common.packing import Buffer, unpack_ranges
+
+Recall = Callable[[bytes, list[Range], memoryview], bool]
+"""Fills a buffer with ranges of a file from the relay's cache, and says whether it could."""
+
+
+def frames_for_users(
+    frame: Data, payload: memoryview, recall: Recall
+) -> Iterator[tuple[str, Data, Buffer]]:
+    """Each user gets only the items that it has a term in, and only as much as that term."""
+    items: dict[int, list[Item]] = defaultdict(list)
+    parts: dict[int, list[memoryview]] = defaultdict(list)
+    position = 0
+    for item in frame.items:
+        if item.stored:
+            data, (term,) = memoryview(bytearray(item.length)), item.terms
+            if not recall(frame.files[term.file], unpack_ranges(term.ranges), data):
+                continue
+        else:
+            data, position = payload[position : position + item.length], position + item.length
+        for term in item.terms:
+            length = item.length if item.share else min(term.length, item.length)
+            whole = length == item.length and not item.stored
+            for user in term.users:
+                items[user].append(item if whole else Item(length, item.terms, item.share))
+                parts[user].append(data[:length])
+    for user, own in items.items():
+        joined = parts[user][0] if len(own) == 1 else b"".join(parts[user])
+        yield frame.users[user], Data(frame.round, frame.files, frame.users, tuple(own)), joined

@@ -1,0 +1,121 @@
+"""The relay: it cuts each frame down to what each user needs, and adds what its cache holds.
+
+It queues nothing. The server sends for a user only while that user's backlog, which the relay
+passes up with its credit, is within a window.
+"""
+
+import math
+
+from msgspec.structs import replace
+
+from srds.common.cache import Cache, NotCachedError
+from srds.common.keeper import Keeper
+from srds.common.messages import Ask, AskFill, Credit, Data, Fill, Message, Offer, Over, Report
+from srds.common.network import SERVER, Network
+from srds.common.node import Chore, Node, Wires
+from srds.common.packing import FormatError
+from srds.common.settings import Tuning
+from srds.common.status import NodeStatus
+from srds.common.storage import Folder
+from srds.relay.forwarding import frames_for_users
+
+
+class Relay(Node):
+    def __init__(
+        self,
+        name: str,
+        network: Network,
+        wires: Wires,
+        tuning: Tuning,
+        state: Folder,
+        cache: Folder,
+        verify_key: bytes | None,
+        first_ask: int,
+    ) -> None:
+        self._users = network.below(name)
+        super().__init__(name, [SERVER], self._users, wires, tuning)
+        self.keeper = Keeper(self, state, Cache(cache), verify_key, first_ask)
+        self._taken = dict.fromkeys(self._users, 0)
+        self._credit_due = False
+        self._scrubbing: set[bytes] = set()
+
+    def summary(self) -> NodeStatus:
+        return self.keeper.summary("relay")
+
+    def on_link(self, peer: str, up: bool) -> None:
+        if peer == SERVER:
+            self.keeper.lose(SERVER)
+        else:
+            self._taken[peer] = 0
+            self._report()  # At once: the server must see a link end even if it is back soon.
+        self._credit_due = True
+
+    def on_message(self, peer: str, message: Message, payload: memoryview) -> None:
+        if peer == SERVER:
+            self._from_server(message, payload)
+        elif isinstance(message, Credit):
+            self._taken[peer] = min(message.seen, self.links[peer].frames_out)
+            self._credit_due = True
+        elif isinstance(message, Ask | AskFill | Report) and message.node == peer:
+            if isinstance(message, Ask) and message.distrust:
+                self._scrub(message.key)
+            self.send(SERVER, message)
+        else:
+            raise FormatError(f"a user may not send this {type(message).__name__}")
+
+    def _from_server(self, message: Message, payload: memoryview) -> None:
+        match message:
+            case Data():
+                for user, frame, data in frames_for_users(message, payload, self._recall):
+                    if user in self._taken:
+                        self.send(user, frame, data)
+            case Offer():
+                if self.keeper.paths.get(SERVER) != message.catalogue:
+                    self.beat_soon()
+                self.keeper.on_offer(SERVER, message)
+            case Fill(node=self.name):
+                self.keeper.on_fill(SERVER, message, payload)
+            case Over(node=self.name):
+                self.keeper.on_over(SERVER, message)
+            case Fill() | Over() if message.node in self._taken:
+                self.send(message.node, message, payload)
+            case _:
+                raise FormatError(f"the server may not send this {type(message).__name__}")
+
+    def _recall(self, key: bytes, ranges: list[tuple[int, int]], into: memoryview) -> bool:
+        try:
+            self.keeper.cache.gather(key, ranges, into)
+        except NotCachedError:
+            self.beat_soon()  # The server plans without this entry once it hears.
+            return False
+        return True
+
+    def _scrub(self, key: bytes) -> None:
+        """A user rebuilt a wrong file, and this cache may be why."""
+
+        def chore() -> Chore:
+            yield from self.keeper.cache.scrub([key])
+            self._scrubbing.discard(key)
+
+        if key in self.keeper.cache.held and key not in self._scrubbing:
+            self._scrubbing.add(key)
+            self.chores.append(chore())
+
+    def work(self) -> float:
+        self.keeper.work()
+        uplink = self.links[SERVER]
+        if self._credit_due or uplink.frames_in > uplink.frames_credited:
+            self._credit_due = False
+            behind = ((u, self.links[u].frames_out - taken) for u, taken in self._taken.items())
+            self.grant_credit(SERVER, {user: count for user, count in behind if count})
+        return math.inf
+
+    def heartbeat(self) -> None:
+        self._report()
+        offer = Offer(SERVER in self.keeper.paths, self.keeper.paths.get(SERVER, 0))
+        for user in self._users:
+            self.send(user, offer)
+
+    def _report(self) -> None:
+        users = {user: self.links[user].sent for user in self._users if self.links[user].up}
+        self.send(SERVER, replace(self.keeper.report(SERVER), users=users, held=self.keeper.held()))

@@ -1,0 +1,221 @@
+"""Turn the library folder into an edition: digests, a placement, parity and a signed catalogue.
+
+This is slow work, done beside the server's loop. What it stores lets a restart skip all of it.
+"""
+
+import contextlib
+import errno
+import logging
+import os
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from blake3 import blake3
+from msgspec import Struct
+from msgspec.structs import replace
+
+from srds.coding.codes import parity_strips
+from srds.coding.placement import Budget, Placement
+from srds.coding.schemes import Scheme, budget_for, place
+from srds.coding.stored_placement import dump_placement, load_placement
+from srds.common.catalogue import MAX_CATALOGUE_BYTES, Catalogue, Entry, seal, unseal
+from srds.common.digest import block_count, combine, hash_block
+from srds.common.errors import InputError, SrdsError
+from srds.common.library import scan_library
+from srds.common.network import SERVER, Network
+from srds.common.packing import FormatError, pack, unpack
+from srds.common.settings import Settings
+from srds.common.storage import Blob, DiskFolder, Stamp, load
+from srds.common.text import quoted
+from srds.server.sources import Source, SourceChangedError
+
+# A file this fresh could change again within the same tick of the file system's clock.
+_SETTLED_NS = 20_000_000
+
+
+class _Digests(Struct):
+    format: Literal[1]
+    files: list[tuple[bytes, Stamp, bytes]]
+
+
+@dataclass(frozen=True, eq=False)
+class Edition:
+    catalogue: Catalogue
+    sealed: bytes
+    placement: Placement
+    sources: dict[bytes, Source]  # By key.
+
+
+class Publisher:
+    def __init__(
+        self,
+        library: Path,
+        state: Path,
+        network: Network,
+        scheme: Scheme,
+        settings: Settings,
+        signing_key: bytes | None,
+        wall_ns: Callable[[], int],
+    ) -> None:
+        self.activity = "starting"
+        self._library, self._network, self._scheme = library, network, scheme
+        self._settings, self._signing_key, self._wall_ns = settings, signing_key, wall_ns
+        self._state, self._parity = DiskFolder(state), DiskFolder(state / "parity")
+        self._log = logging.getLogger("srds").getChild(SERVER)
+        self._edition: Edition | None = None
+        self._warned: set[str] = set()
+        self._published: dict[bytes, Stamp] | None = None
+        self._digests: dict[bytes, tuple[Stamp, bytes]] = {}
+        self._catalogue = Catalogue()
+        with contextlib.suppress(FormatError):
+            stored = unpack(load(self._state, "digests"), _Digests)
+            self._digests = {name: (stamp, digest) for name, stamp, digest in stored.files}
+        with contextlib.suppress(FormatError):
+            self._catalogue = unseal(load(self._state, "catalogue"), None)
+
+    def refresh(self, doubted: list[Source]) -> Edition:
+        """The current edition, the same object if nothing changed. `doubted` are read again."""
+        for source in doubted:
+            self._digests.pop(source.name, None)
+            self._published = None
+            if source.parity:
+                self._parity.remove(source.parity.name)
+        listing = scan_library(self._library)
+        for warning in sorted(set(listing.warnings) - self._warned):
+            self._log.warning("%s", warning)
+        self._warned = set(listing.warnings)
+        if not self._edition or listing.files != self._published:
+            try:
+                self._edition = self._publish(listing.files)
+            except OSError as error:
+                raise SrdsError(f"cannot write the server's state: {error.strerror}") from None
+            finally:
+                self.activity = ""
+        return self._edition
+
+    def _publish(self, files: dict[bytes, Stamp]) -> Edition:
+        self._published = None
+        placement = self._placement(len(files), sum(stamp[0] for stamp in files.values()))
+        coded = any(segment.code for segment in placement.segments)
+        entries, unsettled, sources = [], [], {}
+        for done, (name, stamp) in enumerate(sorted(files.items())):
+            self.activity = f"reading the library: {done} of {len(files)} files"
+            source = Source(name, os.path.join(os.fsencode(self._library), name), stamp)
+            try:
+                codes = placement.layout(stamp[0]).codes if coded else ()
+                entry = Entry(name, stamp[0], self._digest(source), codes)
+                sources[entry.key] = Source(
+                    name, source.path, stamp, self._parity_of(source, entry)
+                )
+                entries.append(entry)
+            except SourceChangedError:
+                unsettled.append(name)
+        self._digests = {name: known for name, known in self._digests.items() if name in files}
+        kept = {source.parity.name for source in sources.values() if source.parity}
+        for stale in set(self._parity.names()) - kept:
+            self._parity.remove(stale)
+        sealed = self._seal(Catalogue(1, 0, placement.stamps(), tuple(entries), tuple(unsettled)))
+        if len(self._digests) == len(files) and not unsettled:
+            self._published = files
+        return Edition(self._catalogue, sealed, placement, sources)
+
+    def _seal(self, catalogue: Catalogue) -> bytes:
+        """Nodes refuse a serial that goes back, so it follows the clock in case state is lost."""
+        serial = self._catalogue.serial
+        if not serial or replace(catalogue, serial=serial) != self._catalogue:
+            serial = max(serial + 1, self._wall_ns() // 1000)
+            self._log.info("the catalogue has %d files", len(catalogue.entries))
+        catalogue = replace(catalogue, serial=serial)
+        sealed = seal(catalogue, self._signing_key)
+        if len(sealed) > MAX_CATALOGUE_BYTES:
+            raise InputError(f"the library's names take more than {MAX_CATALOGUE_BYTES >> 20} MiB")
+        self._catalogue = catalogue
+        digests = _Digests(1, [(name, *known) for name, known in self._digests.items()])
+        try:
+            self._state.save("catalogue", sealed)
+            self._state.save("digests", pack(digests))
+        except OSError as error:  # Serving needs neither; only the next start is slower.
+            self._log.warning("cannot store the catalogue: %s", error.strerror)
+        return sealed
+
+    def _digest(self, source: Source) -> bytes:
+        stamp, digest = self._digests.pop(source.name, (None, b""))
+        settled = self._wall_ns() - source.stamp[2] > _SETTLED_NS
+        if stamp != source.stamp:
+            with _unchanged(source) as blob:
+                digest = combine(self._block_hashes(source, blob))
+        if settled:
+            self._digests[source.name] = (source.stamp, digest)
+        return digest
+
+    def _block_hashes(self, source: Source, blob: Blob) -> Iterator[bytes]:
+        size = source.stamp[0]
+        for block in range(block_count(size)):
+            if block % 64 == 63:
+                self.activity = f"reading {quoted(source.name)}: {block} MiB"
+            yield hash_block(blob, block, size)
+
+    def _parity_of(self, source: Source, entry: Entry) -> Path | None:
+        if entry.address_space == entry.size:
+            return None
+        name = f"{entry.key.hex()}.{blake3(pack(entry.codes)).hexdigest(8)}"
+        stamp = self._parity.stamp(name)
+        if not stamp or stamp[0] != entry.address_space - entry.size:
+            draft = self._parity.open("draft", create=True)
+            with contextlib.closing(draft), _unchanged(source) as blob:
+                draft.truncate(0)
+                for code in entry.codes:
+                    for done, strip in enumerate(parity_strips(code, blob.read)):
+                        self.activity = f"coding {quoted(source.name)}: strip {done + 1}"
+                        for address, data in strip:
+                            draft.write(address - entry.size, data)
+            self._parity.rename("draft", name)
+        return self._parity.path / name
+
+    def _placement(self, files: int, library_bytes: int) -> Placement:
+        budget = budget_for(self._network, self._settings, files, library_bytes, clamp=True)
+        if self._edition and self._edition.placement.budget == budget:
+            return self._edition.placement
+        self.activity = "choosing the placement"
+        if self._scheme.slow_to_place:
+            placement = self._solved(budget)
+        else:
+            placement = place(self._scheme, self._network, budget, self._settings)
+        if placement.note:
+            self._log.warning("%s", placement.note)
+        return placement
+
+    def _solved(self, budget: Budget) -> Placement:
+        """Solved once and stored, since another run of the solver may choose other caches."""
+        network, settings = self._network, self._settings
+        question = (
+            (network.relays, network.users, network.users_of, network.speeds),
+            [str(share) for share in (*budget.users, budget.relay)],
+            (settings.scheme, settings.cache_split, settings.max_subfiles),
+        )
+        label = blake3(pack(question)).digest(16)
+        stored = load(self._state, "placement")
+        if stored.startswith(label):
+            try:
+                return load_placement(stored[len(label) :], network, budget)
+            except SrdsError as error:
+                self._log.warning("solving the placement again: %s", error)
+        placement = place(self._scheme, network, budget, settings)
+        self._state.save("placement", label + dump_placement(placement))
+        return placement
+
+
+@contextlib.contextmanager
+def _unchanged(source: Source) -> Iterator[Blob]:
+    """The open file, which must stay readable and as it was for the whole block."""
+    with contextlib.closing(source.open()) as blob:
+        try:
+            yield blob
+        except OSError as error:
+            if error.errno == errno.EIO:
+                raise SourceChangedError(source) from None
+            raise
+        if blob.stamp() != source.stamp:
+            raise SourceChangedError(source)

@@ -1,0 +1,109 @@
+"""Read the library's files, and notice when one is no longer the file that was catalogued."""
+
+import contextlib
+import os
+from collections import OrderedDict
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+from srds.common.errors import SrdsError
+from srds.common.intervals import Range
+from srds.common.storage import Blob, DiskBlob, Stamp
+from srds.common.text import quoted
+
+_OPEN_FILES = 128
+
+
+class SourceChangedError(SrdsError):
+    def __init__(self, source: "Source") -> None:
+        super().__init__(f"the source file {quoted(source.name)} changed while it was in use")
+        self.source = source
+
+
+@dataclass(frozen=True)
+class Source:
+    """A library file as it was when it was hashed. `parity` holds the addresses past its end."""
+
+    name: bytes
+    path: bytes
+    stamp: Stamp
+    parity: Path | None = None
+
+    def open(self) -> Blob:
+        """Only the very file that was scanned: a link swapped in since has another stamp."""
+        try:
+            blob = DiskBlob(os.open(self.path, os.O_RDONLY | os.O_NONBLOCK | os.O_NOCTTY))
+        except OSError:
+            raise SourceChangedError(self) from None
+        if blob.stamp() != self.stamp:
+            blob.close()
+            raise SourceChangedError(self)
+        return blob
+
+
+class Reader:
+    """Keeps recently used files open. Call `confirm` before sending what was read."""
+
+    def __init__(self) -> None:
+        self._open: OrderedDict[int, tuple[Source, Blob, Blob | None]] = OrderedDict()
+        self._touched: set[int] = set()
+
+    def gather(self, source: Source, ranges: Iterable[Range], into: memoryview) -> None:
+        try:
+            _, blob, parity = self._opened(source)
+            if not parity:
+                blob.gather(ranges, into)
+                return
+            size, position = source.stamp[0], 0
+            for offset, length in ranges:
+                plain = min(length, max(size - offset, 0))
+                if plain:
+                    blob.gather([(offset, plain)], into[position:])
+                if plain < length:
+                    parity.gather(
+                        [(offset + plain - size, length - plain)], into[position + plain :]
+                    )
+                position += length
+        except OSError:
+            self._close(id(source))
+            raise SourceChangedError(source) from None
+
+    def confirm(self) -> None:
+        """Raise SourceChangedError if a file read since the last call has changed."""
+        while self._touched:
+            self._confirm(self._touched.pop())
+
+    def close(self) -> None:
+        for handle in list(self._open):
+            self._close(handle)
+
+    def _confirm(self, handle: int) -> None:
+        source, blob, _ = self._open[handle]
+        if blob.stamp() != source.stamp:
+            self._close(handle)
+            raise SourceChangedError(source)
+
+    def _opened(self, source: Source) -> tuple[Source, Blob, Blob | None]:
+        handle = id(source)
+        if handle not in self._open:
+            if len(self._open) >= _OPEN_FILES:
+                oldest = next(iter(self._open))
+                if oldest in self._touched:
+                    self._confirm(oldest)
+                self._close(oldest)
+            with contextlib.ExitStack() as unless_opened:
+                blob = source.open()
+                unless_opened.callback(blob.close)
+                parity = DiskBlob(os.open(source.parity, os.O_RDONLY)) if source.parity else None
+                unless_opened.pop_all()
+            self._open[handle] = (source, blob, parity)
+        self._open.move_to_end(handle)
+        self._touched.add(handle)
+        return self._open[handle]
+
+    def _close(self, handle: int) -> None:
+        self._touched.discard(handle)
+        for blob in self._open.pop(handle, (None,))[1:]:
+            if blob:
+                blob.close()

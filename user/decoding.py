@@ -1,0 +1,82 @@
+"""Recover a user's own terms from a frame, by cancelling the others with its cache."""
+
+from collections import OrderedDict
+from collections.abc import Container, Iterator
+
+import numpy as np
+
+from srds.coding.codes import mds_decode, unmix
+from srds.common.cache import Cache, NotCachedError
+from srds.common.intervals import Range
+from srds.common.messages import Data, Share
+from srds.common.packing import FormatError, unpack_ranges
+
+
+class Decoder:
+    """Shares wait here for their fellows from other relays, up to `max_waiting_bytes`."""
+
+    def __init__(self, name: str, cache: Cache, max_waiting_bytes: int) -> None:
+        self._name, self._cache, self._max_waiting_bytes = name, cache, max_waiting_bytes
+        self._waiting: OrderedDict[tuple[int, int], dict[int, bytes]] = OrderedDict()
+        self._waiting_bytes = 0
+
+    def decode(
+        self, frame: Data, payload: memoryview, wanted: Container[bytes]
+    ) -> Iterator[tuple[bytes, list[Range], memoryview]]:
+        """(file's key, ranges, their bytes). An item that the cache cannot cancel is skipped."""
+        if self._name not in frame.users or any(item.stored for item in frame.items):
+            raise FormatError("the frame is not for this user")
+        me, position = frame.users.index(self._name), 0
+        for item in frame.items:
+            data, position = payload[position : position + item.length], position + item.length
+            own = next((term for term in item.terms if me in term.users), None)
+            if not own or not own.length or (key := frame.files[own.file]) not in wanted:
+                continue
+            if item.share:
+                if (combined := self._combine(item.share, bytes(data))) is None:
+                    continue
+                data = memoryview(combined)
+            if len(data) < own.length:
+                raise FormatError("a term is longer than its sum")
+            result = np.frombuffer(data, np.uint8, own.length)
+            try:
+                for term in item.terms:
+                    if term is not own and term.sum == own.sum and term.length:
+                        other = (
+                            np.zeros(own.length, np.uint8)
+                            if term.length < own.length
+                            else np.empty(own.length, np.uint8)
+                        )
+                        ranges = unpack_ranges(term.ranges)
+                        self._cache.gather(
+                            frame.files[term.file], ranges, other.data[: term.length]
+                        )
+                        result = np.bitwise_xor(result, other, out=other)
+            except NotCachedError:
+                continue
+            yield key, unpack_ranges(own.ranges), result.data
+
+    def _combine(self, share: Share, data: bytes) -> bytes | None:
+        group = (share.id, len(data))
+        shares = self._waiting.setdefault(group, {})
+        if share.index not in shares:
+            shares[share.index] = data
+            self._waiting_bytes += _cost(data)
+        if len(shares) < share.needed:
+            while self._waiting_bytes > self._max_waiting_bytes:
+                self._forget(next(iter(self._waiting)))
+            return None
+        self._forget(group)
+        try:
+            if share.divisor:
+                return unmix(list(shares.values()), share.divisor)
+            return mds_decode(shares, share.needed, share.total)
+        except (ValueError, KeyError, OverflowError):
+            raise FormatError("the shares do not belong to one code") from None
+
+    def _forget(self, group: tuple[int, int]) -> None:
+        self._waiting_bytes -= sum(map(_cost, self._waiting.pop(group).values()))
+
+
+def _cost(data: bytes) -> int:
+    return len(data) + 64  # Even an empty share takes memory.
