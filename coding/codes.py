@@ -8,8 +8,12 @@ from srds.common.precode import Precode
 
 # A file's symbols are coded a strip of columns at a time, to bound memory. The library works on
 # 64-byte columns, so every strip but the last is a multiple of that.
-_STRIP_BYTES = 4 << 20
 _COLUMN_BYTES = 64
+# Small strips stay in the processor's cache, but with many symbols they would take a read for
+# every few bytes, so they grow until they are this wide.
+_STRIP_BYTES = 2 << 20
+_MAX_STRIP_BYTES = 8 << 20
+_WIDTH_BYTES = 2048
 
 Read = Callable[[int, int], bytes]
 """Gives the bytes at (address, length)."""
@@ -62,7 +66,8 @@ def recovered_strips(code: Precode, symbols: Sequence[int], read: Read) -> Itera
 
 
 def _strips(code: Precode) -> list[tuple[int, int]]:
-    width = max(1, _STRIP_BYTES // code.total // _COLUMN_BYTES) * _COLUMN_BYTES
+    strip = min(max(_STRIP_BYTES, code.total * _WIDTH_BYTES), _MAX_STRIP_BYTES)
+    width = max(1, strip // code.total // _COLUMN_BYTES) * _COLUMN_BYTES
     return [(at, min(width, code.symbol_bytes - at)) for at in range(0, code.symbol_bytes, width)]
 
 

@@ -1,5 +1,6 @@
 """The delivery program: how much of each piece goes through which relay, in which message."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -9,7 +10,7 @@ import numpy as np
 from srds.coding.arrays import Ints
 from srds.coding.demand import Demand, Want
 from srds.coding.lattice import MAX_BUCKETS, Lattice, seats_of
-from srds.coding.lp import Builder, Deadline, Floats, Program, Solver, check_size
+from srds.coding.lp import Builder, Deadline, Floats, Options, Program, Solver, check_size
 from srds.coding.plan import Message, Plan, Spread
 from srds.coding.refinement import shrink
 from srds.coding.srds import Group
@@ -21,10 +22,15 @@ MAX_VARIABLES = 500_000  # What HiGHS is given, after symmetry.
 _QUICK_VARIABLES = 25_000
 _BYTES_PER_VARIABLE = 64
 
-# The simplex method is exact, but a first-order one is many times faster on large programs,
-# and has a point to offer when time runs out.
-_SIMPLEX_VARIABLES = 8_000
-_FINE_VARIABLES = 100_000
+# The quickest method up to each number of variables. The first-order one can stall near the
+# optimum, so its iterations are limited, but it has a point to offer whenever it is stopped.
+_FIRST_ORDER: Options = {"solver": "hipdlp", "pdlp_iteration_limit": 20_000}
+_METHODS: dict[float, Options] = {
+    6_000: {"solver": "simplex"},
+    30_000: {"solver": "ipm", "run_crossover": "off"},
+    100_000: {**_FIRST_ORDER, "kkt_tolerance": 1e-4},
+    math.inf: {**_FIRST_ORDER, "kkt_tolerance": 1e-3},
+}
 
 _FIXED = -1
 _SNAP = 1 / 4096  # Lengths this close, or one byte apart, differ only by rounding.
@@ -55,7 +61,7 @@ class Routes:
     messages: Floats
     unit: int
     objective: float
-    proved: bool
+    limit: str  # What stopped the solver short of the optimum, if anything.
 
     def chosen(self) -> Demand:
         """The demand with the whole symbols nearest to this solution as each want's pieces."""
@@ -139,7 +145,7 @@ def solve_routes(
         values[block.messages],
         ruler.unit,
         solution.objective * ruler.unit,
-        solution.proved,
+        solution.limit,
     )
 
 
@@ -150,10 +156,7 @@ def _solver(demand: Demand, program: Program) -> Solver:
         lacked = sum(int(want.layout.lengths[want.rows].sum()) for want in demand.wants)
         limit = max(_QUICK_VARIABLES, lacked // _BYTES_PER_VARIABLE)
         check_size(count, limit, "variables, too many for so few bytes")
-    if count <= _SIMPLEX_VARIABLES:
-        return Solver(program)
-    tolerance = 1e-4 if count <= _FINE_VARIABLES else 1e-3
-    return Solver(program, solver="hipdlp", kkt_tolerance=tolerance)
+    return Solver(program, **next(options for most, options in _METHODS.items() if count <= most))
 
 
 def _all_rows(want: Want) -> Ints:

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from srds.coding.arrays import Ints
 
 Floats = NDArray[np.float64]
+Options = dict[str, str | int | float]
 
 
 class LimitReached(Exception):
@@ -84,12 +85,12 @@ class Builder:
 
 
 class Solution(NamedTuple):
-    """Unless `proved`, time ran out and this is the solver's last point, perhaps infeasible."""
+    """With a `limit`, that is what stopped the solver, and its last point may be infeasible."""
 
     values: Floats
     duals: Floats
     objective: float
-    proved: bool
+    limit: str
 
 
 class Solver:
@@ -128,21 +129,30 @@ class Solver:
 
     def prove(self, deadline: Deadline) -> Solution:
         """The optimum, or LimitReached."""
-        if not (solution := self.solve(deadline)).proved:
-            raise LimitReached(deadline.reason)
+        if (solution := self.solve(deadline)).limit:
+            raise LimitReached(solution.limit)
         return solution
 
     def solve(self, deadline: Deadline) -> Solution:
         """HiGHS runs without the interpreter's lock, so other threads go on meanwhile."""
-        highs = self._highs
-        highs.setOptionValue("time_limit", highs.getRunTime() + deadline.left_s())
-        highs.run()
-        status, found = highs.getModelStatus(), highs.getSolution()
-        proved = status == self._statuses.kOptimal
-        if not proved and status != self._statuses.kTimeLimit:
+        highs, statuses = self._highs, self._statuses
+        limits = {
+            statuses.kOptimal: "",
+            statuses.kTimeLimit: deadline.reason,
+            statuses.kIterationLimit: "the solver reached its limit on iterations",
+        }
+        # Every program here has an optimum, but presolve can lose it among very unequal lengths.
+        for presolve in ("choose", "off"):
+            highs.setOptionValue("presolve", presolve)
+            highs.setOptionValue("time_limit", highs.getRunTime() + deadline.left_s())
+            highs.run()
+            if (status := highs.getModelStatus()) in limits:
+                break
+        else:
             raise LimitReached(f"the solver gave up ({highs.modelStatusToString(status)})")
+        found = highs.getSolution()
         values = np.array(found.col_value)
-        if not proved and not (found.value_valid and np.isfinite(values).all()):
-            raise LimitReached(deadline.reason)
+        if not (found.value_valid and np.isfinite(values).all()):
+            raise LimitReached(limits[status] or "the solver gave no solution")
         objective = highs.getInfo().objective_function_value
-        return Solution(np.maximum(values, 0), np.array(found.row_dual), objective, proved)
+        return Solution(np.maximum(values, 0), np.array(found.row_dual), objective, limits[status])

@@ -7,7 +7,7 @@ from fractions import Fraction
 from typing import NamedTuple
 
 from srds.coding.codes import guard_bytes, mds_share_bytes
-from srds.coding.delivery_program import Routes, solve_routes
+from srds.coding.delivery_program import solve_routes
 from srds.coding.demand import Demand
 from srds.coding.grouped import colour_groups
 from srds.coding.lp import Deadline, LimitReached
@@ -86,27 +86,31 @@ class Contest:
         if not demand.wants or self.time.overall <= _cut_bound(demand) * _WORTH_SOLVING:
             return
         try:
-            self._solve(demand, _groups(demand, by_colour=False), beside)
+            self._solve("the program", demand, _groups(demand, None), beside)
         except LimitReached as limit:
             self._limit = str(limit)
             if demand.colours:
                 with suppress(LimitReached):
-                    self._solve(demand, _groups(demand, by_colour=True), beside)
+                    groups = _groups(demand, demand.colours)
+                    self._solve("the program within groups of colours", demand, groups, beside)
 
-    def _solve(self, demand: Demand, groups: list[Group], beside: Messages) -> None:
-        first = solve_routes(demand, groups, self._deadline, beside=beside)
-        self._offer_routes(first, beside, demand.colours is not None and bool(self._limit))
+    def _solve(self, name: str, demand: Demand, groups: list[Group], beside: Messages) -> None:
+        """Solve for the symbols that users take by default. If others could do better, round the
+        program's own choice to whole symbols and solve for those too."""
+
+        def enter(wants: Demand) -> float:
+            routes = solve_routes(wants, groups, self._deadline, beside=beside)
+            self._limit = routes.limit or self._limit
+            entrant = "the solver's unfinished solution" if routes.limit else name
+            self.offer(entrant, [*beside, *whole_messages(routes)])
+            return routes.objective
+
+        objective = enter(demand)
         if any(want.choices for want in demand.wants):
             bound = solve_routes(demand, groups, self._deadline, beside=beside, choose=True)
-            if first.objective > bound.objective * _WORTH_SOLVING:
-                routes = solve_routes(bound.chosen(), groups, self._deadline, beside=beside)
-                self._offer_routes(routes, beside, False)
-
-    def _offer_routes(self, routes: Routes, beside: Messages, by_colour: bool) -> None:
-        name = "the program within groups of distinct colours" if by_colour else "the program"
-        if not routes.proved:
-            self._limit, name = self._deadline.reason, "the solver's unfinished solution"
-        self.offer(name, [*beside, *whole_messages(routes)])
+            self._limit = bound.limit or self._limit
+            if objective > bound.objective * _WORTH_SOLVING:
+                enter(bound.chosen())
 
     def result(self) -> Plan:
         note = self._limit and f"{self._limit}, so this round uses the best at hand: {self._name}"
@@ -129,13 +133,11 @@ def _cut_bound(demand: Demand) -> float:
     )
 
 
-def _groups(demand: Demand, *, by_colour: bool) -> list[Group]:
+def _groups(demand: Demand, colours: Sequence[int] | None) -> list[Group]:
     asking = {want.user for want in demand.wants}
     groups = []
     for relay, attached in enumerate(demand.network.users_of):
         if users := [user for user in attached if user in asking]:
-            parts = (
-                colour_groups(users, demand.colours) if by_colour and demand.colours else [users]
-            )
+            parts = colour_groups(users, colours) if colours else [users]
             groups += [Group(relay, part) for part in parts]
     return groups
