@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint bench
+.PHONY: install demo test test-all lint bench
 
 install: .venv/installed
 
@@ -14,6 +14,9 @@ demo: install
 	$(BIN)/srds demo
 
 test: install
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup -m 'not slow'
+
+test-all: install
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup
 
 lint: install

@@ -79,6 +79,8 @@ class Relay(Node):
                 self.keeper.on_over(SERVER, message)
             case Fill() | Over() if message.node in self._taken:
                 self.send(message.node, message, payload)
+                if isinstance(message, Over):
+                    self.beat_soon()  # So that the server's counters are current when a round ends.
             case _:
                 raise FormatError(f"the server may not send this {type(message).__name__}")
 

@@ -1,0 +1,56 @@
+"""Run `srds` as a user would, and wait on conditions."""
+
+import json
+import random
+import subprocess
+import sys
+import time
+
+from click.testing import CliRunner
+
+from srds.cli.main import srds as srds_group
+
+SRDS = [sys.executable, "-P", "-m", "srds"]
+KIB, MIB = 1 << 10, 1 << 20
+
+
+def srds(*arguments, status=0, **options):
+    """The finished process, which must have ended with `status` and no traceback."""
+    done = subprocess.run(
+        [*SRDS, *map(str, arguments)], capture_output=True, text=True, timeout=100, **options
+    )
+    assert done.returncode == status, done.stderr
+    assert "Traceback" not in done.stderr
+    return done
+
+
+def srds_json(*arguments):
+    return json.loads(srds(*arguments, "--json").stdout)
+
+
+def invoke(*arguments, status=0):
+    """The same inside this process, which is quicker."""
+    result = CliRunner().invoke(srds_group, list(map(str, arguments)), catch_exceptions=False)
+    assert result.exit_code == status, result.output
+    return result
+
+
+def make_library(folder, sizes):
+    """`sizes` is by name, or a list for file-1, file-2 and so on. Returns the contents by name."""
+    if not isinstance(sizes, dict):
+        sizes = {f"file-{number}": size for number, size in enumerate(sizes, 1)}
+    contents = {}
+    for name, size in sizes.items():
+        contents[name] = random.Random(ascii(name)).randbytes(size)
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_bytes(contents[name])
+    return contents
+
+
+def wait_until(condition, timeout_s=60, period_s=0.02):
+    """The condition's first true value."""
+    deadline = time.monotonic() + timeout_s
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"still false after {timeout_s} s"
+        time.sleep(period_s)
+    return value
