@@ -1,0 +1,168 @@
+// What the dashboard shows of one /status object. Needs elements.js.
+"use strict";
+
+const BUSY_BYTES_PER_S = 4096; // Well above what heartbeats alone send.
+
+function humanBytes(count) {
+  const units = ["B", "KiB", "MiB", "GiB", "TiB"];
+  let unit = 0;
+  for (; Math.abs(count) >= 1024 && unit < units.length - 1; unit += 1) count /= 1024;
+  return `${count.toFixed(unit ? 1 : 0)} ${units[unit]}`;
+}
+
+function rate(bytesPerS) {
+  return `${humanBytes(bytesPerS)}/s`;
+}
+
+function savedShare({ payload_bytes, routing_bytes }) {
+  return routing_bytes ? `${Math.round(100 * (1 - payload_bytes / routing_bytes))}%` : "–";
+}
+
+function health(node) {
+  if (!node.healthy) return { state: "down", word: "✕ DOWN" };
+  if (node.problem) return { state: "warn", word: "! problem" };
+  if (!node.ready) return { state: "warn", word: node.role === "server" ? "starting" : "filling" };
+  return { state: undefined, word: "ready" };
+}
+
+// The one line that sums up the network: the worst thing that is true.
+function verdict(status) {
+  const names = (test) => status.nodes.filter(test).map((node) => node.name);
+  const dead = names((node) => !node.healthy);
+  const cut = status.links.filter((link) => !link.up).map((link) => `${link.from} → ${link.to}`);
+  const troubled = status.nodes.find((node) => node.problem);
+  const are = (items) => `${listed(items, 3)} ${items.length > 1 ? "are" : "is"}`;
+  if (dead.length) return ["bad", `✕ ${are(dead)} down.`];
+  if (cut.length) return ["bad", `✕ ${are(cut)} down.`];
+  if (troubled) return ["warn", `! ${troubled.name}: ${troubled.problem}`];
+  if (status.activity) return ["warn", `The server is ${status.activity}.`];
+  if (!status.ready) return ["warn", `Filling the caches of ${listed(names((n) => !n.ready), 3)}.`];
+  return ["good", "✓ Every node is up, and the caches are full."];
+}
+
+function setup(status) {
+  const library = `${counted(status.files, "file")}, ${humanBytes(status.library_bytes)}`;
+  return `scheme ${status.scheme} · ${status.placement} placement · ${library}`;
+}
+
+function tiles(status) {
+  const tile = (label, figure, note) =>
+    html("div", { class: "tile" }, label, html("b", {}, figure), note);
+  const up = (role) => {
+    const nodes = status.nodes.filter((node) => node.role === role);
+    return `${nodes.filter((node) => node.healthy).length} of ${nodes.length}`;
+  };
+  const own = status.links.filter((link) => link.from === "server");
+  const total = (counter) => own.reduce((sum, link) => sum + link[counter], 0);
+  const routing = `${savedShare(status)} of ${humanBytes(status.routing_bytes)}`;
+  return [
+    tile(
+      "Saved against uncoded routing",
+      humanBytes(status.saved_bytes),
+      status.routing_bytes ? routing : "nothing sent yet",
+    ),
+    tile(
+      "Sent by the server",
+      humanBytes(status.payload_bytes),
+      `in ${counted(status.rounds_total, "round")}`,
+    ),
+    tile(
+      "Sending now",
+      rate(total("bytes_per_s")),
+      `${humanBytes(total("placement_bytes"))} went to caches`,
+    ),
+    tile("Relays up", up("relay"), `and ${up("user")} users`),
+  ];
+}
+
+function drawnNode(node) {
+  const { state, word } = health(node);
+  const files = node.cached_files + node.missing_files;
+  const caches = node.cache_bytes > 0 || node.missing_files > 0;
+  const caption = caches && node.healthy ? `${word} · ${humanBytes(node.cache_bytes)}` : word;
+  return {
+    name: node.name,
+    role: node.role,
+    state,
+    caption,
+    title: node.problem || caption,
+    fill: caches ? node.cached_files / (files || 1) : undefined,
+  };
+}
+
+function drawnLink(link) {
+  const figures = `${humanBytes(link.payload_bytes)} · ${link.up ? rate(link.bytes_per_s) : "down"}`;
+  return {
+    from: link.from,
+    to: link.to,
+    weight: link.payload_bytes,
+    label: figures,
+    title: `${link.from} → ${link.to}: ${figures}`,
+    down: !link.up,
+    busy: link.bytes_per_s > BUSY_BYTES_PER_S,
+  };
+}
+
+function cell(kind, ...content) {
+  return html("td", { class: kind }, content);
+}
+
+function roundRows(rounds) {
+  const none = "None yet. A round starts when a user asks for a file.";
+  if (!rounds.length) return html("tr", {}, html("td", { class: "hint", colspan: 7 }, none));
+  return rounds.map((round) => {
+    const wants = Object.entries(round.wants);
+    const ended = ["sent", "interrupted"].includes(round.state);
+    const done = Math.floor((100 * round.payload_bytes) / (round.planned_bytes || 1));
+    const requests = html(
+      "details",
+      {},
+      html("summary", {}, counted(wants.length, "request")),
+      html("ul", { class: "wants" }, wants.map((want) => html("li", {}, want.join(": ")))),
+    );
+    return html(
+      "tr",
+      { "data-key": `round ${round.id}` },
+      cell("word", `${round.id}`),
+      cell(
+        classes("word", round.state === "interrupted" && "warn"),
+        round.state === "sending" ? `sending, ${Math.min(100, done)}%` : round.state,
+      ),
+      cell("number", humanBytes(round.payload_bytes)),
+      cell("number", humanBytes(round.routing_bytes)),
+      cell("number", ended ? savedShare(round) : "–"),
+      cell("number", ended ? `${(round.planning_s + round.sending_s).toFixed(2)} s` : "–"),
+      cell("prose", requests, round.note && html("p", { class: "warn" }, round.note)),
+    );
+  });
+}
+
+function linkRow(link) {
+  return html(
+    "tr",
+    { "data-key": `${link.from}/${link.to}` }, // A node's name has no slash.
+    cell("name", link.from),
+    cell("name", link.to),
+    link.up ? cell("word", "up") : cell("word bad", "✕ DOWN"),
+    cell("number", humanBytes(link.payload_bytes)),
+    cell("number", rate(link.bytes_per_s)),
+    cell("number", humanBytes(link.placement_bytes)),
+  );
+}
+
+function nodeRow(node) {
+  const { state, word } = health(node);
+  const files = node.cached_files + node.missing_files;
+  return html(
+    "tr",
+    { "data-key": node.name },
+    cell("name", node.name),
+    cell(
+      classes(node.problem ? "prose" : "word", state === "down" ? "bad" : state),
+      node.problem ? `${word}: ${node.problem}` : word,
+    ),
+    cell("number", files ? humanBytes(node.cache_bytes) : "–"),
+    cell("number", files ? `${node.cached_files} of ${files}` : "–"),
+    cell("number", `${node.dropped_frames}`),
+  );
+}

@@ -1,0 +1,73 @@
+"""The server's status as Prometheus metrics."""
+
+from collections.abc import Iterator, Sequence
+
+from prometheus_client import CollectorRegistry, Metric
+from prometheus_client.core import CounterMetricFamily as Counter
+from prometheus_client.core import GaugeMetricFamily as Gauge
+from prometheus_client.exposition import choose_encoder
+from prometheus_client.registry import Collector
+
+from srds.common.status import Status
+
+# Each row is a metric's type, its name after the prefix, the status field behind it, and its help.
+_Rows = tuple[tuple[type[Counter] | type[Gauge], str, str, str], ...]
+
+_OF_THE_NETWORK: _Rows = (
+    (Gauge, "ready", "ready", "1 if every link is up and every cache is full."),
+    (Gauge, "library_files", "files", "Files in the catalogue."),
+    (Gauge, "library_bytes", "library_bytes", "The size of those files."),
+    (Counter, "rounds", "rounds_total", "Rounds begun."),
+    (Counter, "payload_bytes", "payload_bytes", "Payload that the server sent in ended rounds."),
+    (Counter, "routing_bytes", "routing_bytes", "What uncoded routing would have sent in them."),
+    (Gauge, "saved_bytes", "saved_bytes", "Routing's bytes less the payload. It can fall."),
+)
+_OF_A_LINK: _Rows = (
+    (Gauge, "up", "up", "1 if the link is up, and the server can reach its upper end."),
+    (Counter, "payload_bytes", "payload_bytes", "Coded data of deliveries."),
+    (Counter, "wire_bytes", "wire_bytes", "Deliveries with their headers."),
+    (Counter, "placement_bytes", "placement_bytes", "Everything sent to fill caches."),
+    (Counter, "control_bytes", "control_bytes", "Heartbeats, catalogues and the like."),
+)
+_OF_A_NODE: _Rows = (
+    (Gauge, "up", "healthy", "1 if the server has a path to the node."),
+    (Gauge, "ready", "ready", "1 if it is up, with the current catalogue and a full cache."),
+    (Gauge, "cache_bytes", "cache_bytes", "Data in its cache."),
+    (Gauge, "cached_files", "cached_files", "Files whose share it holds."),
+    (Gauge, "missing_files", "missing_files", "Files whose share it has yet to get."),
+    (Counter, "dropped_frames", "dropped_frames", "Malformed or unexpected frames."),
+)
+
+
+class _StatusCollector(Collector):
+    def __init__(self, status: Status) -> None:
+        self._status = status
+
+    def collect(self) -> Iterator[Metric]:
+        status = self._status
+        info = Gauge("srds_info", "The scheme and the placement.", labels=["scheme", "placement"])
+        info.add_metric([status.scheme, status.placement], 1)
+        yield info
+        yield from _families("srds", _OF_THE_NETWORK, [], [([], status)])
+        links = [([link.source, link.to], link) for link in status.links]
+        yield from _families("srds_link", _OF_A_LINK, ["from", "to"], links)
+        nodes = [([node.name, node.role], node) for node in status.nodes]
+        yield from _families("srds_node", _OF_A_NODE, ["node", "role"], nodes)
+
+
+def _families(
+    prefix: str, rows: _Rows, labels: list[str], subjects: Sequence[tuple[list[str], object]]
+) -> Iterator[Metric]:
+    for kind, name, field, text in rows:
+        family = kind(f"{prefix}_{name}", text, labels=labels)
+        for values, subject in subjects:
+            family.add_metric(values, getattr(subject, field))
+        yield family
+
+
+def exposition(status: Status, accept: str) -> tuple[bytes, str]:
+    """The body and the content type, in the format that the scraper's Accept header asks for."""
+    registry = CollectorRegistry()
+    registry.register(_StatusCollector(status))
+    encode, content_type = choose_encoder(accept)
+    return encode(registry), content_type
