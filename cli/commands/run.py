@@ -5,10 +5,12 @@ import click
 
 from srds.cli.one_round import run_round
 from srds.cli.options import PATH, demand_options, json_option, network_options, warn
+from srds.cli.progress import Progress
 from srds.cli.scenario import Files, Scenario, Wish
 from srds.cli.tables import run_text
 from srds.common.network import Network
 from srds.common.settings import Settings
+from srds.common.text import quoted
 
 
 @click.command("run")
@@ -22,6 +24,9 @@ from srds.common.settings import Settings
     "--state", type=PATH, metavar="DIR", help="Keep the caches here.  [default: a temporary folder]"
 )
 @click.option("--overwrite", is_flag=True, help="Replace output files that have other content.")
+@click.option(
+    "--report", type=PATH, metavar="FILE.html", help="Also write the result as one web page."
+)
 @json_option
 def command(
     library: Path,
@@ -31,16 +36,27 @@ def command(
     wishes: list[Wish] | None,
     state: Path | None,
     overwrite: bool,
+    report: Path | None,
     as_json: bool,
 ) -> None:
     """Deliver one round of the folder LIBRARY on real processes, and measure it.
 
     \b
     Example:
-      srds run library -H 4 -r 2 -M 2 --out out
+      srds run library -H 4 -r 2 -M 2 --out out --report report.html
     """
     scenario = Scenario.of(network, settings, Files.in_library(library, warn), wishes)
+    if report:
+        # Imported late: a run without a report should not pay for it.
+        from srds.cli.report import check_report_path, write_report
+        from srds.cli.report_command import typed_command
+
+        check_report_path(report, scenario, library, out)
     result = run_round(scenario, library, out, state=state, overwrite=overwrite, show_progress=True)
     for note in result.notes:
         warn(note)
     click.echo(json.dumps(result.to_json()) if as_json else run_text(result))
+    if report:
+        with Progress("writing the report"):
+            write_report(report, scenario, result, typed_command(click.get_current_context()))
+        click.echo(f"The report is in {quoted(report)}.", err=True)
