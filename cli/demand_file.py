@@ -2,7 +2,7 @@
 
 import csv
 import io
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from pathlib import Path
 
 from srds.cli.scenario import Wish
@@ -16,8 +16,8 @@ _SEPARATORS = ",;\t|"
 Row = tuple[int, list[str]]
 
 
-def read_demands(path: Path, users: Collection[str]) -> list[Wish]:
-    """The heading row is optional. Rows of one cell above the first demand are a title."""
+def read_demands(path: Path, users: Collection[str], warn: Callable[[str], None]) -> list[Wish]:
+    """The heading row is optional. A title or a column of remarks gets a warning."""
     text = read_text(path)
     try:
         tables = [_rows(text, separator) for separator in _SEPARATORS]
@@ -25,22 +25,31 @@ def read_demands(path: Path, users: Collection[str]) -> list[Wish]:
         raise InputError(f"{quoted(path)} is not a CSV file: {error}") from None
     # The separator is the one under which most rows have a cell that means something.
     rows = max(tables, key=lambda rows: sum(_is_known(cells, users) for _, cells in rows))
-    while rows and _is_title(rows[0][1], users) and len(rows) > 1:
-        del rows[0]
-    user_column, file_column, headed = _columns(path, rows, users)
+    while len(rows) > 1 and _is_title(rows[0][1], users):
+        warn(f"{quoted(path)}, line {rows.pop(0)[0]}: read as a title")
+    first_line, first = rows[0] if rows else (1, [""])
+    heading = first if _is_heading(first, users) else []
+    if heading:
+        user_column, file_column = _columns(f"{quoted(path)}, line {first_line}", heading, warn)
+    else:
+        user_column = next((column for column, cell in enumerate(first) if cell), 0)
+        file_column = user_column + 1
     wishes = []
-    for line, cells in rows[headed:]:
-        where = f"{quoted(path)}, line {line}"
-        filled = {column for column, cell in enumerate(cells) if cell}
-        if filled != {user_column, file_column}:
-            raise InputError(
-                f"{where}: expected a user and a file, but found {quoted(', '.join(cells))}"
-            )
-        if cells != rows[0][1] or not headed:  # Pasted tables repeat their heading.
-            wishes.append(Wish(cells[user_column], cells[file_column], where))
+    for line, cells in rows:
+        if cells == heading:  # Pasted tables repeat it.
+            continue
+        where, needed = f"{quoted(path)}, line {line}", {user_column, file_column}
+        if not needed <= _filled(cells) <= needed | _filled(heading):
+            found = quoted(", ".join(cells))
+            raise InputError(f"{where}: expected a user and a file, but found {found}")
+        wishes.append(Wish(cells[user_column], cells[file_column], where))
     if not wishes:
         raise InputError(f"{quoted(path)} has no demands: write a row such as user-1,film.mp4")
     return wishes
+
+
+def _filled(cells: list[str]) -> set[int]:
+    return {column for column, cell in enumerate(cells) if cell}
 
 
 def _rows(text: str, separator: str) -> list[Row]:
@@ -64,22 +73,19 @@ def _is_title(cells: list[str], users: Collection[str]) -> bool:
     return filled[0].startswith("#") or (len(filled) == 1 and not (words and words[0] in users))
 
 
-def _columns(path: Path, rows: list[Row], users: Collection[str]) -> tuple[int, int, bool]:
-    """The user's column, the file's, and whether the first row is a heading."""
-    line, cells = rows[0] if rows else (1, [])
-    filled = [column for column, cell in enumerate(cells) if cell]
-    names = [_heading(cell) for cell in cells]
-    if not set(names) & set(_HEADINGS) or any(cell in users for cell in cells):
-        first = filled[0] if filled else 0
-        return first, first + 1, False
-    for column in filled:
-        if names[column] not in _HEADINGS:
-            raise InputError(
-                f"{quoted(path)}, line {line}: unknown heading {quoted(cells[column])}: "
-                + suggestion(names[column], _HEADINGS)
-            )
-    if sorted(filter(None, names)) != sorted(_HEADINGS):
-        raise InputError(
-            f"{quoted(path)}, line {line}: the headings must be 'user' and 'file', once each"
-        )
-    return names.index("user"), names.index("file"), True
+def _is_heading(cells: list[str], users: Collection[str]) -> bool:
+    return _is_known(cells, ()) and not any(cell in users for cell in cells)
+
+
+def _columns(where: str, heading: list[str], warn: Callable[[str], None]) -> tuple[int, int]:
+    """The user's column and the file's."""
+    names = [_heading(cell) for cell in heading]
+    others = [cell for cell in heading if cell and _heading(cell) not in _HEADINGS]
+    if names.count("user") != 1 or names.count("file") != 1:
+        cause = "the headings must be 'user' and 'file', once each"
+        if others:
+            cause = f"unknown heading {quoted(others[0])}: {suggestion(others[0], _HEADINGS)}"
+        raise InputError(f"{where}: {cause}")
+    for other in others:
+        warn(f"{where}: the column {quoted(other)} is not used")
+    return names.index("user"), names.index("file")

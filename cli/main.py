@@ -13,7 +13,7 @@ from srds.common.errors import SrdsError
 
 # In the order of `--help`. Each is a module of srds.cli.commands, imported only when it is used.
 COMMANDS = (
-    *("demo", "run", "plan"),
+    *("demo", "run", "plan", "curve", "paper"),
     *("up", "get", "ls", "status"),
     *("server", "relay", "user"),
 )

@@ -135,7 +135,7 @@ network_options = _bundle(
 def _gather_wishes(values: dict[str, Any]) -> None:
     wants, file = values.pop("want"), values.pop("demands")
     users = values["network"].users
-    wishes = read_demands(file, users) if file else []
+    wishes = read_demands(file, users, warn) if file else []
     for want in wants:
         if "=" not in want:
             raise InputError(f"--want {quoted(want)} is not of the form USER=FILE")
