@@ -15,7 +15,7 @@ from srds.common.errors import SrdsError
 COMMANDS = (
     *("demo", "run", "plan", "curve", "paper"),
     *("up", "get", "ls", "status"),
-    *("server", "relay", "user"),
+    *("check", "init", "provision", "server", "relay", "user"),
 )
 
 
