@@ -107,12 +107,19 @@ class Launcher:
             for place, name in enumerate(names, role == "user"):
                 child = self.children[name] = Child(name, role, {})
                 if role != "user":
-                    child.sockets["listen"] = listen("127.0.0.1:0")
+                    child.sockets["listen"] = self.listen_for(name)
                 if role != "relay" and http_port is not None:
                     child.sockets["http"] = listen(f"127.0.0.1:{http_port and http_port + place}")
 
+    def listen_for(self, name: str) -> socket.socket:
+        """Where the nodes below this one will connect."""
+        return listen("127.0.0.1:0")
+
+    def program_for(self, name: str) -> list[str]:
+        return [sys.executable, "-P", "-m", "srds"]
+
     def start(self, child: Child) -> None:
-        command = [sys.executable, "-P", "-m", "srds", child.role, "--supervised", "--http=off"]
+        command = [*self.program_for(child.name), child.role, "--supervised", "--http=off"]
         command += self._server_arguments if child.role == "server" else [f"--name={child.name}"]
         command += [f"--config={self._state / CONFIG_FILE}"]
         command += [f"--{option}=fd:{held.fileno()}" for option, held in child.sockets.items()]

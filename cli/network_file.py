@@ -18,6 +18,18 @@ def read_network(path: Path | str) -> Network:
     return _NetworkFile(Path(path)).read()
 
 
+def _without_semicolons(text: str) -> str:
+    """Outside quotes and comments, one becomes a comma in a list and a space anywhere else."""
+    depth = 0
+
+    def replace(match: re.Match[str]) -> str:
+        nonlocal depth
+        depth += (match[0] == "[") - (match[0] == "]")
+        return match[0] if match[0] != ";" else "," if depth else " "
+
+    return re.sub(r""""(?:[^"\\\n]|\\.)*"|'[^'\n]*'|#.*|[][;]""", replace, text)
+
+
 class _NetworkFile:
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -54,9 +66,7 @@ class _NetworkFile:
         if not re.search(r"[=\[\]]", lines[first]):
             lines[first] = ""  # A title.
         try:
-            return tomllib.loads(
-                "\n".join(re.sub(r'(?<=["\]])\s*;+\s*$', "", line) for line in lines)
-            )
+            return tomllib.loads(_without_semicolons("\n".join(lines)))
         except (tomllib.TOMLDecodeError, RecursionError) as error:
             curly = any(mark in line for line in lines for mark in "\u201c\u201d")
             self._fail(

@@ -20,7 +20,7 @@ from srds.common.status import OwnStatus, PlanSummary, Status
 from srds.common.text import quoted
 
 # One round is a measurement: it waits for every request, and never leaves a slow user out.
-_TUNING = Tuning(window_s=30.0, link_timeout_s=30.0, slow_user_s=86_400.0)
+ROUND_TUNING = Tuning(window_s=30.0, link_timeout_s=30.0, slow_user_s=86_400.0)
 _SETTLE_S = 10.0
 
 
@@ -56,14 +56,16 @@ def run_round(
             folder,
             network,
             scenario.settings,
-            _TUNING,
+            ROUND_TUNING,
             quiet=True,
             temporary=not state,
             expected=list(targets),
         )
         stack.callback(launcher.close)
         progress = stack.enter_context(Progress("starting", shown=show_progress))
-        return _Round(scenario, launcher, progress, targets).run(began)
+        one = OneRound(scenario, launcher, progress, targets)
+        one.fill_caches(began)
+        return one.deliver()
 
 
 def _check_target(library: Path, source: Path, target: Path, overwrite: bool) -> None:
@@ -78,7 +80,9 @@ def _check_target(library: Path, source: Path, target: Path, overwrite: bool) ->
         )
 
 
-class _Round:
+class OneRound:
+    """The two phases of a run, on a launcher that has just started its nodes."""
+
     def __init__(
         self, scenario: Scenario, launcher: Launcher, progress: Progress, targets: dict[str, Path]
     ) -> None:
@@ -93,23 +97,28 @@ class _Round:
         shares = sum(budget.users) + budget.relay * len(scenario.network.relays)
         self._cache_bytes = float(shares * sum(self._sizes))
         self._verified_at: dict[str, float] = {}
+        self._seconds: dict[str, float] = {}
+        self.waited_s = 0.0  # From the requests to the last verified file.
 
-    def run(self, began: float) -> RunResult:
+    def fill_caches(self, began: float) -> None:
         launcher = self._launcher
         launcher.wait_for(self._started, "start-up")
         started = time.monotonic()
         launcher.wait_for(self._placed, "placement")
-        placed = time.monotonic()
+        self._seconds = {"startup": started - began, "placement": time.monotonic() - started}
+
+    def deliver(self) -> RunResult:
+        launcher, asked_at = self._launcher, time.monotonic()
         for user, target in self._targets.items():
             launcher.order(user, "deliver", name=self._files[user], path=str(target.absolute()))
         launcher.wait_for(self._delivered, "delivery")
         plan = launcher.ask([SERVER], "plan", PlanSummary)[SERVER]
         nodes, counts = self._agreed_counters()
-        seconds = {
-            "startup": started - began,
-            "placement": placed - started,
+        verified_at = max(self._verified_at.values())
+        self.waited_s = verified_at - asked_at
+        seconds = self._seconds | {
             "planning": plan.planning_s,
-            "delivery": max(0.0, max(self._verified_at.values()) - plan.sending_at),
+            "delivery": max(0.0, verified_at - plan.sending_at),
         }
         return RunResult(
             self._scenario.settings.scheme,

@@ -1,0 +1,126 @@
+"""What the software itself costs, on unshaped loopback."""
+
+import re
+import signal
+import statistics
+import threading
+from pathlib import Path
+
+from benchmarks.floor import floor_seconds
+from benchmarks.rounds import MIB, Row, deliver, filled, scenario_in
+from srds import Network
+from srds.cli.launcher import Launcher
+
+PAPER = Network.combination(4, 2)
+_REPEATS = 3
+_STALL_S = 3.0
+
+
+def over_the_floor(folder):
+    """H=4, r=2, M=2, 256 MiB files; the median of three pairs"""
+    scenario, ours, floors = scenario_in(folder, PAPER, 256 * MIB, cache="2"), [], []
+    for _ in range(_REPEATS):
+        result = deliver(folder, scenario)
+        ours.append(result.seconds["delivery"])
+        floors.append(floor_seconds(folder, result.links, 256 * MIB))
+    ours_s, floor_s = statistics.median(ours), statistics.median(floors)
+    yield Row(
+        "delivery over the floor", ours_s / floor_s, f"{ours_s:.2f} s, {floor_s:.2f} s", at_most=1.5
+    )
+
+
+class _Watched(Launcher):
+    """Samples each node's anonymous memory from its start, placement included."""
+
+    def __init__(self, *arguments, **options):
+        super().__init__(*arguments, **options)
+        self.peaks_mib, self.done = (
+            dict.fromkeys(("server", "relay", "user"), 0.0),
+            threading.Event(),
+        )
+        self.sampler = threading.Thread(target=self._sample, daemon=True)
+        self.sampler.start()
+
+    def _sample(self):
+        while not self.done.wait(0.02):
+            for child in self.children.values():
+                status = Path(f"/proc/{child.process.pid}/status").read_text()
+                mib = int(re.search(r"RssAnon:\s*(\d+)", status)[1]) / 1024
+                self.peaks_mib[child.role] = max(self.peaks_mib[child.role], mib)
+
+
+def _peaks(folder, scenario, stalled):
+    with filled(folder, scenario, _Watched) as (one, launcher):
+        if stalled:
+            user = launcher.children["user-1"].process
+            for delay_s, number in ((0.2, signal.SIGSTOP), (0.2 + _STALL_S, signal.SIGCONT)):
+                threading.Timer(delay_s, user.send_signal, [number]).start()
+        seconds = one.deliver().seconds["delivery"]
+        launcher.done.set()
+        launcher.sampler.join()
+    return launcher.peaks_mib, seconds
+
+
+def memory(folder):
+    """H=4, r=2, M=2, 100 MiB and 1 GiB files; peak anonymous memory of any process"""
+    runs = {}
+    for size in (100, 1024):
+        scenario = scenario_in(folder, PAPER, size * MIB, cache="2")
+        for stalled in (False, True):
+            peaks, _ = runs[size, stalled] = _peaks(folder, scenario, stalled)
+            detail = ", ".join(f"{role} {mib:.0f}" for role, mib in peaks.items())
+            yield Row(
+                f"MiB, {size} MiB files{', a user stalled' * stalled}",
+                max(peaks.values()),
+                detail,
+                at_most=200,
+            )
+    for stalled in (False, True):
+        (small, _), (large, _) = runs[100, stalled], runs[1024, stalled]
+        growth = max(large[role] / small[role] for role in small)
+        yield Row(
+            f"1 GiB over 100 MiB, worst role{', a user stalled' * stalled}", growth, at_most=1.2
+        )
+    small_s, large_s = runs[100, False][1], runs[1024, False][1]
+    yield Row(
+        "time per byte, 1 GiB over 100 MiB",
+        large_s / small_s / 10.24,
+        f"{large_s:.2f} s, {small_s:.2f} s",
+        at_most=1.3,
+    )
+
+
+def many_subfiles(folder):
+    """H=6, r=3, M=4 against H=4, r=2, M=2, 64 MiB files; the median of three"""
+    costs = []
+    for network, cache in ((PAPER, "2"), (Network.combination(6, 3), "4")):
+        scenario = scenario_in(folder, network, 64 * MIB, cache=cache)
+        results = [deliver(folder, scenario) for _ in range(_REPEATS)]
+        links = results[0].links
+        seconds = statistics.median(result.seconds["delivery"] for result in results)
+        costs.append(1e9 * seconds / sum(link.payload_bytes for link in links))
+    yield Row(
+        "headers on the worst link, %",
+        100 * max(k.wire_bytes / k.payload_bytes - 1 for k in links),
+        at_most=2,
+    )
+    yield Row(
+        "time per link byte over H=4",
+        costs[1] / costs[0],
+        "{:.2f} ns, {:.2f} ns".format(*costs[::-1]),
+        at_most=2,
+    )
+
+
+def small_files(folder):
+    """H=4, r=2, a third cached, files of 4 KiB"""
+    few_s, many_s = (
+        deliver(folder, scenario_in(folder, PAPER, 4096, files)).seconds["placement"]
+        for files in (1000, 10_000)
+    )
+    yield Row(
+        "placement time per file, 10,000 over 1,000",
+        many_s / few_s / 10,
+        f"{many_s:.2f} s, {few_s:.2f} s",
+        at_most=1.3,
+    )

@@ -1,0 +1,130 @@
+"""Start-up, planning, and large networks."""
+
+import json
+import os
+import random
+import statistics
+import subprocess
+import sys
+import time
+
+import srds
+from benchmarks.rounds import MIB, Row, deliver, scenario_in
+from srds.coding.schemes import SCHEMES
+from srds.common.catalogue import Catalogue, Entry
+from srds.common.messages import Ask
+from srds.common.packing import pack_ranges
+from srds.common.settings import Settings, Tuning
+from srds.server.planning import Asked, Holdings, Planner
+from srds.server.publisher import Edition
+from srds.server.sources import Source
+from srds.sim.memory_network import MemoryNetwork
+
+SRDS = [sys.executable, "-P", "-m", "srds"]
+
+
+def _timed(*commands):
+    """Seconds until all have ended, the peak MiB of the last, and what it printed."""
+    began = time.monotonic()
+    for process in [
+        subprocess.Popen(c, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) for c in commands
+    ]:
+        with process.stdout:
+            printed = process.stdout.read()
+        _, process.returncode, usage = os.wait4(process.pid, 0)
+        if process.returncode:
+            raise RuntimeError(f"{process.args} failed")
+    return time.monotonic() - began, usage.ru_maxrss / 1024, printed
+
+
+def demo(folder):
+    """`srds demo` against 11 processes that import numpy and zmq; the median of five pairs"""
+    bare = [[sys.executable, "-c", "import numpy, zmq"]] * 11
+    pairs = [(_timed([*SRDS, "demo"])[0], _timed(*bare)[0]) for _ in range(5)]
+    demo_s, bare_s = map(statistics.median, zip(*pairs, strict=True))
+    yield Row(
+        "demo over bare start-up", demo_s / bare_s, f"{demo_s:.2f} s, {bare_s:.2f} s", at_most=3
+    )
+
+
+def planning(folder):
+    """H=6, r=3, M=10: 184,756 subfiles a file"""
+    seconds, mib, _ = _timed([*SRDS, "plan", "-H", "6", "-r", "3", "-M", "10"])
+    yield Row("srds plan, seconds", seconds, at_most=5)
+    yield Row("srds plan, peak MiB", mib, at_most=1024)
+    first_s, again_s = _server_planning(srds.Network.combination(6, 3), 64 * MIB)
+    yield Row("the server's first round of 64 MiB files, seconds", first_s, at_most=5)
+    yield Row("its next round, for other files, seconds", again_s, at_most=0.1)
+
+
+def _server_planning(network, size):
+    users = len(network.users)
+    entries = tuple(Entry(b"%d" % n, size, bytes([n]) * 32) for n in range(users))
+    catalogue = Catalogue(entries=entries)
+    sources = {entry.key: Source(entry.name, b"", (size, 0, 0, 0)) for entry in entries}
+    edition = Edition(catalogue, b"", srds.place(network, users, 10), sources)
+    planner, held = Planner(SCHEMES["srds"], Settings()), Holdings(catalogue, b"\xff" * users)
+    for shift in (0, 1):
+        keys = [entries[(user + shift) % users].key for user in range(users)]
+        asks = [
+            Asked(u, Ask("", 0, 0, key, b"", pack_ranges([]), False), held, "", 0)
+            for u, key in enumerate(keys)
+        ]
+        began = time.monotonic()
+        planner.plan(edition, frozenset(network.links), asks, {})
+        yield time.monotonic() - began
+
+
+def seventy_users(folder):
+    """H=8, r=4, grouped, 25% cached, 70 files of 1 MiB, 79 processes"""
+    network = srds.Network.combination(8, 4)
+    result = deliver(folder, scenario_in(folder, network, MIB, cache="25%", placement="grouped"))
+    times = ", ".join(f"{phase} {seconds:.1f} s" for phase, seconds in result.seconds.items())
+    yield Row(
+        "routing's load over the measured one",
+        result.routing_load / result.max_link_load,
+        times,
+        at_least=3,
+    )
+
+
+def a_thousand_users(folder):
+    """1,000 users, each on 2 of 20 relays, grouped, 25% cached"""
+    rng, links = random.Random(1), {f"relay-{number}": [] for number in range(1, 21)}
+    for user in range(1000):
+        for relay in rng.sample(list(links), 2):
+            links[relay].append(f"user-{user + 1}")
+    file = folder / "network.toml"
+    file.write_text(
+        "".join(f"[relays.{r}]\nusers = {json.dumps(users)}\n" for r, users in links.items())
+    )
+    seconds, _, printed = _timed(
+        [*SRDS, "plan", "--network", file, "-M", "25%", "--placement", "grouped", "--json"]
+    )
+    planned = json.loads(printed)
+    yield Row("srds plan, seconds", seconds, at_most=10)
+    yield Row(
+        "routing's load over the planned one",
+        planned["routing_load"] / planned["max_link_load"],
+        at_least=3,
+    )
+
+    scenario = scenario_in(
+        folder, srds.read_network(file), 44_000, 8, cache="25%", placement="grouped"
+    )
+    began, names = time.monotonic(), scenario.files.names
+    net = MemoryNetwork(
+        scenario.network, scenario.settings, Tuning(), folder / "library", folder / "state"
+    )
+    net.settle()
+    fetches = [net.fetch(scenario.network.users[u], names[f]) for u, f in scenario.wanted.items()]
+    net.run_until(lambda: all(fetch.result is not None for fetch in fetches))
+    intact = sum(
+        fetch.result == (folder / "library" / fetch.name).read_bytes() for fetch in fetches
+    )
+    yield Row(
+        "users who decode 44 kB in memory",
+        intact,
+        f"{time.monotonic() - began:.0f} s",
+        at_least=1000,
+    )

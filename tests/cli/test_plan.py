@@ -1,0 +1,33 @@
+import json
+
+from support.commands import invoke, make_library
+
+
+def test_json_has_exact_loads_and_no_measurements():
+    result = json.loads(invoke("plan", "--files", 6, "-M", 2, "--json", "--explain").stdout)
+    assert (result["max_link_load"], result["max_link_load_exact"]) == (0.466667, "7/15")
+    assert result["links"][0] == {
+        "from": "server",
+        "to": "relay-1",
+        "load": 0.466667,
+        "load_exact": "7/15",
+    }
+    assert result["links"][-1]["load_exact"] == "1/3" and not {"users", "seconds"} & result.keys()
+
+
+def test_a_solved_load_is_not_called_exact():
+    result = json.loads(invoke("plan", "-M", 2, "--scheme", "best", "--json").stdout)
+    assert (result["max_link_load"], result["max_link_load_exact"]) == (0.444444, None)
+
+
+def test_explain_lists_the_papers_messages():
+    text = invoke("plan", "-M", 2, "--explain").stdout
+    assert "W^1_{1,2,3}: B/15\n  T^1_{1,{2,3}} = F_{1,{2,3}}\n" in text
+    assert "T^1_{1,{2}} = 1/2 of F_{1,{2,4}}, 1/2 of F_{1,{2,5}}, F_{1,{2,6}}" in text
+
+
+def test_real_sizes_and_a_lone_request(library):
+    make_library(library, {"small": 300, "large": 900})
+    wants = ["--want", "user-1=large", "--want", "user-6=small"]
+    result = json.loads(invoke("plan", "--library", library, "-M", 0, *wants, "--json").stdout)
+    assert [link["load_exact"] for link in result["links"][:4]] == ["1/2", "1/2", "1/6", "1/6"]

@@ -1,0 +1,89 @@
+"""The facts about ZeroMQ that the nodes rely on, on real loopback sockets."""
+
+import socket
+
+import pytest
+from msgspec.structs import replace
+
+from srds.common.keys import make_keys
+from srds.common.transport import Transport, listen
+from support.commands import wait_until
+from support.networks import PAPER
+
+KEYS = make_keys(PAPER)
+
+
+class Bench:
+    def __init__(self, host="127.0.0.1"):
+        listener = listen(f"{host}:0")
+        self.port = listener.getsockname()[1]
+        self.address = f"{host}:{self.port}"
+        self.server = Transport("server", {}, listener, KEYS["server"])
+        self.clients, self.arrived = [], []
+
+    def say(self, name, keys, word):
+        self.clients.append(client := Transport(name, {"server": self.address}, None, keys))
+        assert client.send(client.dial("server"), [word])
+        return client
+
+    def heard(self):
+        self.arrived += [
+            (peer, route, bytes(frames[0])) for peer, route, frames in self.server.poll(0.01)
+        ]
+        return {word: peer for peer, _, word in self.arrived}
+
+    def close(self):
+        for transport in (self.server, *self.clients):
+            transport.close()
+
+
+@pytest.fixture
+def bench():
+    yield (made := Bench())
+    made.close()
+
+
+def test_an_unlisted_key_and_no_key_are_refused(bench):
+    stranger = replace(make_keys(PAPER)["relay-1"], peers=KEYS["relay-1"].peers)
+    bench.say("relay-1", stranger, b"unlisted")
+    bench.say("relay-1", None, b"plain")
+    bench.say("user-1", replace(KEYS["user-1"], peers=KEYS["relay-1"].peers), b"not a neighbour")
+    bench.say("relay-2", KEYS["relay-2"], b"listed")
+    wait_until(lambda: bench.heard() and bench.server.refused >= 2)
+    assert bench.heard() == {b"listed": "relay-2"}
+
+
+def test_a_listed_node_cannot_pose_as_another(bench):
+    bench.say("relay-1", KEYS["relay-2"], b"posing")
+    assert wait_until(bench.heard) == {b"posing": ""}
+
+
+def test_a_stray_http_request_upsets_nothing(bench):
+    with socket.create_connection(("127.0.0.1", bench.port)) as stray:
+        stray.sendall(b"GET / HTTP/1.1\r\nHost: localhost\r\n\r\n" * 20)
+        bench.say("relay-1", KEYS["relay-1"], b"hello")
+        assert wait_until(bench.heard) == {b"hello": "relay-1"}
+
+
+def test_sending_to_a_peer_that_has_gone_fails_instead_of_blocking(bench):
+    client = bench.say("relay-1", KEYS["relay-1"], b"hello")
+    wait_until(bench.heard)
+    route = bench.arrived[0][1]
+    assert bench.server.send(route, [b"header", b"payload"])
+    assert [bytes(f) for f in wait_until(lambda: list(client.poll(0.01)))[0][2]] == [
+        b"header",
+        b"payload",
+    ]
+    client.dial("server")
+    wait_until(lambda: bench.heard() and not bench.server.send(route, [b"header"]))
+
+
+def test_ipv6_is_chosen_by_the_address():
+    try:
+        socket.create_server(("::1", 0), family=socket.AF_INET6).close()
+    except OSError:
+        pytest.skip("this machine has no IPv6 loopback")
+    bench = Bench("[::1]")
+    bench.say("relay-1", KEYS["relay-1"], b"hello")
+    assert wait_until(bench.heard) == {b"hello": "relay-1"}
+    bench.close()
