@@ -30,6 +30,9 @@ x-node: &node
   pull_policy: never
   security_opt:
     - no-new-privileges:true
+  dns_search: .
+  dns_opt:
+    - ndots:1
   restart: unless-stopped
   depends_on:
     setup:
@@ -226,6 +229,9 @@ services:
     pull_policy: never
     security_opt:
       - no-new-privileges:true
+    dns_search: .
+    dns_opt:
+      - ndots:1
     profiles: [check]
     entrypoint:
       - srds

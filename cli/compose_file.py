@@ -39,6 +39,9 @@ SRDS_IMAGE, SRDS_BASE_IMAGE    the image's name, and what it is built on
 """
 _ANY_LIBRARY = "SRDS_LIBRARY=./folder    serve this folder, and not the sample library"
 _CONFINED = {"pull_policy": "never", "security_opt": ["no-new-privileges:true"]}
+# With these the engine says at once that a stopped container has no address. Otherwise it asks
+# the host's name servers, and while they are slow ZeroMQ serves none of the node's other links.
+_LOCAL_NAMES = {"dns_search": ".", "dns_opt": ["ndots:1"]}
 
 
 @dataclass(frozen=True)
@@ -55,7 +58,7 @@ def compose_file(
 ) -> bytes:
     """The server's HTTP is published at `port`, and the users' at the ports after it."""
     containers = containers_of(network)
-    defaults = node_defaults("/health") | _CONFINED
+    defaults = node_defaults("/health") | _CONFINED | _LOCAL_NAMES
     defaults |= {
         "restart": "unless-stopped",
         "depends_on": {"setup": {"condition": "service_completed_successfully"}},
@@ -128,6 +131,7 @@ def _check(containers: list[Container]) -> Table:
     return {
         "image": IMAGE,
         **_CONFINED,
+        **_LOCAL_NAMES,
         "profiles": ["check"],
         "entrypoint": check_entrypoint(containers),
         "init": True,

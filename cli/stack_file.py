@@ -9,6 +9,7 @@ from srds.cli.containers import (
     LIBRARY,
     MERGE,
     SERVER_OWNER,
+    Table,
     check_entrypoint,
     containers_of,
     fingerprint,
@@ -35,6 +36,13 @@ SRDS_IMAGE          the image, which every host must have or be able to pull
 
 No port is published: Swarm would open it on every interface, and HTTP here has no login.
 """
+# While ZeroMQ looks up a name it serves none of the node's links. A stack has no `dns_opt`, so the
+# name of an absent task is kept from the host's name servers, and given up after a second.
+_LOCAL_NAMES = {
+    "dns": "127.0.0.1",
+    "dns_search": ".",
+    "environment": {"RES_OPTIONS": "timeout:1 attempts:1"},
+}
 
 
 def stack_file(
@@ -44,11 +52,12 @@ def stack_file(
     containers = containers_of(network)
     # Swarm replaces an unhealthy task, and gives it no name in DNS. So the check asks only that
     # the node answers, which it does while its cache fills or the nodes above it are away.
-    defaults = node_defaults("/status")
+    defaults = node_defaults("/status") | _LOCAL_NAMES
     # Swarm cannot change a configuration or a secret, so each is named after its content.
     config_name = f"config-{fingerprint(config)}"
     defaults["configs"] = [{"source": config_name, "target": f"/run/secrets/{CONFIG_FILE}"}]
-    services, secrets = {}, {}
+    services: dict[str, Table] = {}
+    secrets: Table = {}
     for container in containers:
         own = keys[container.node]
         public = b"".join([own.public, own.catalogue, *own.peers.values()])
@@ -73,6 +82,7 @@ def stack_file(
             service["user"] = SERVER_OWNER
     services["check"] = {
         "image": IMAGE,
+        **_LOCAL_NAMES,
         "entrypoint": check_entrypoint(containers),
         "read_only": True,
         "cap_drop": ["ALL"],

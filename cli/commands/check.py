@@ -27,7 +27,6 @@ _REPORT_DELAY_S = 3.0  # Relays send their counters to the server with their hea
 
 
 class _Node(msgspec.Struct):
-    role: str
     url: str | None
 
 
