@@ -63,7 +63,7 @@ def _page(scenario: Scenario, result: RunResult, command: str) -> str:
     try:
         data["picker"] = picker_data(scenario, result)
     except SrdsError as error:
-        absent = [tag("p", f"There are no messages to pick here: {error}.", id="no-picker")]
+        absent = [tag("p", f"The messages are not listed: {error}.", id="no-picker")]
     style, script = ("\n".join(map(_asset, names)) for names in (_STYLES, _SCRIPTS))
     return Template(_asset("cli/report.html")).substitute(
         style=style,

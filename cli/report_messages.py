@@ -12,6 +12,7 @@ from srds.coding.analysis import Analysis
 from srds.coding.explanation import ExplainedTerm, explain
 from srds.coding.plan import Mds, Message, Spread
 from srds.common.errors import SrdsError
+from srds.common.network import SERVER
 from srds.common.text import human_bytes, printable
 
 MAX_USERS = 20
@@ -35,8 +36,8 @@ def picker_data(scenario: Scenario, result: RunResult) -> dict[str, Any]:
     file_bytes = max(sizes[file] for file in scenario.wanted.values())
 
     def length(files: Fraction) -> dict[str, Any]:
-        text = f"{_fraction(files)} of a file, {human_bytes(float(files * file_bytes))}"
-        return {"files": float(files), "text": text}
+        size = human_bytes(float(files * file_bytes))
+        return {"files": float(files), "fraction": _fraction(files), "bytes": size}
 
     def term(one: ExplainedTerm) -> dict[str, Any]:
         return {
@@ -54,6 +55,11 @@ def picker_data(scenario: Scenario, result: RunResult) -> dict[str, Any]:
         "relays": scenario.network.relays,
         "users": scenario.network.users,
         "pieces": _pieces(analysis),
+        "loads": [
+            {"coded": _fraction(analysis.loads[SERVER, k.to]), "routing": f"{k.routing_load:.4g}"}
+            for k in result.links
+            if k.source == SERVER
+        ],
         "caveat": _caveat(analysis, result),
         "messages": [
             {

@@ -38,7 +38,7 @@ def other_schemes(scenario: Scenario) -> Iterator[Planned]:
         if name == scenario.settings.scheme:
             continue
         if (left_s := deadline - time.process_time()) <= 0:
-            yield Planned(name, None, None, "the schemes above used up the report's planning time")
+            yield Planned(name, None, None, "other schemes used up the report's planning time")
             continue
         placement = "centralized" if scheme.place else scenario.settings.placement
         rival = scenario.with_settings(scheme=name, placement=placement)
@@ -62,7 +62,7 @@ def analyse_briefly(scenario: Scenario, cpu_s: float) -> Analysis:
     except _OutOfTime:
         raise SrdsError(
             f"planning takes more than the {cpu_s:.1f} s that the report allows it; "
-            "`srds plan` has no such limit"
+            "the plan command has no such limit"
         ) from None
     except SrdsError:
         raise

@@ -10,13 +10,13 @@ from srds.common.text import human_bytes, printable
 
 _ABOUT = {
     "srds": "XORs what users of one relay can cancel: the paper's scheme.",
-    "srds-ies": "The same, with interference elimination across relays.",
+    "srds-ies": "SRDS, with interference elimination across relays.",
     "routing": "No coding: each user is sent what it lacks.",
     "network-coding": "One shared link's XORs, MDS-coded over all relays.",
     "direct": "One shared link's XORs, over their users' relays only.",
     "zewail-yener": "MDS-codes files first, and caches for each relay apart.",
     "optimal": "A linear program chooses the messages.",
-    "best": "A linear program chooses the caches too.",
+    "best": "Linear programs choose the caches and the messages.",
 }
 
 
@@ -42,17 +42,17 @@ def tiles(result: RunResult) -> list[Element]:
     asked = [user for user in result.users if user.file is not None]
     sent = sum(link.payload_bytes for link in result.links if link.source == SERVER)
     return [
-        tile("Against uncoded routing", saving, f"routing needs {routing:.4f}"),
+        tile("Load against routing", saving, f"uncoded, it is {routing:.4f}"),
         tile("Busiest server link", f"{load:.4f}", "of a file, as measured"),
         tile(
             "Files verified",
             f"{sum(bool(user.verified) for user in asked)} of {len(asked)}",
-            "against the catalogue's digests",
+            "by their digests",
         ),
         tile(
             "Delivery",
             f"{result.seconds['delivery']:.2f} s",
-            f"the server sent {human_bytes(sent)}",
+            f"for {human_bytes(sent)} sent",
         ),
     ]
 
@@ -61,8 +61,8 @@ def link_table(result: RunResult) -> Element:
     rows = (
         tag(
             "tr",
-            tag("td", link.source, kind="name"),
-            tag("td", link.to, kind="name"),
+            _name(link.source),
+            _name(link.to),
             *map(_load, (link.load, link.planned_load, link.routing_load)),
             tag("td", human_bytes(link.payload_bytes), kind="number"),
         )
@@ -75,8 +75,8 @@ def user_table(result: RunResult) -> Element:
     rows = (
         tag(
             "tr",
-            tag("td", user.name, kind="name"),
-            tag("td", user.file or "", kind="name"),
+            _name(user.name),
+            tag("td", user.file or "", kind="prose"),
             tag("td", verdict(user), kind="word good" if user.verified else "word"),
             tag("td", human_bytes(user.cache_bytes), kind="number"),
         )
@@ -102,11 +102,13 @@ def scheme_table(result: RunResult, others: Iterable[Planned]) -> Element:
     heaviest = max(plan.server_load or 0 for plan in plans) or 1
 
     def row(plan: Planned) -> Element:
-        about = [tag("b", plan.scheme), tag("span", " (this run)" if plan is own else "")]
+        about = [
+            tag("b", plan.scheme, " (this run)" if plan is own else ""),
+            tag("span", _ABOUT.get(plan.scheme, ""), kind="hint"),
+        ]
         if plan.server_load is not None:
             width = f"{plan.server_load / heaviest:.1%}"
             about.append(tag("svg", tag("rect", width=width), kind="bar"))
-        about.append(tag("p", _ABOUT.get(plan.scheme, ""), kind="hint"))
         if plan.note:
             lead = "Not planned" if plan.server_load is None else "Note"
             about.append(tag("p", f"{lead}: {plan.note}.", kind="hint warn"))
@@ -114,6 +116,10 @@ def scheme_table(result: RunResult, others: Iterable[Planned]) -> Element:
         return tag("tr", *cells, kind="own" if plan is own else "")
 
     return _table(["Scheme"], ["Server link", "User link"], map(row, plans))
+
+
+def _name(node: str) -> Element:
+    return tag("td", node, kind="name", title=node)
 
 
 def _load(load: float | None) -> Element:

@@ -8,9 +8,6 @@ function startPicker(plan, nodes, links) {
   fill("caveat", plan.caveat);
   fill("choice-hint", choiceHint(plan));
   const route = new Drawing(document.getElementById("route"));
-  if (plan.pieces.length) {
-    document.getElementById("route").after(html("div", { id: "caches", class: "stack" }));
-  }
 
   function pick(number) {
     const message = plan.messages[number];

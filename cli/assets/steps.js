@@ -4,6 +4,9 @@
 
 const HUES = 6;
 const PARTS_LISTED = 5;
+const SPLIT_PIECES =
+  "Where only part of a piece is listed, the rest travels in other messages. Splitting pieces " +
+  "spreads the load over the relays, and evens out the blocks of one XOR.";
 
 // A message's terms, which the page calls blocks, each with a letter and a colour.
 function lettered(message) {
@@ -29,6 +32,10 @@ function named(names, numbers) {
   return listed(numbers.map((number) => names[number]));
 }
 
+function sized({ fraction, bytes }) {
+  return `(${fraction} of a file, ${bytes})`;
+}
+
 function steps(plan, message) {
   const sums = lettered(message);
   const blocks = sums.flat();
@@ -36,15 +43,32 @@ function steps(plan, message) {
   const receivers = sums.flatMap((sum) =>
     sum.flatMap((block) => block.users.map((user) => receiver(plan, message, sum, block, user))),
   );
+  const split = blocks.some((block) => block.parts.some((p) => p.share !== "1" && !p.coded));
   const cancels = sums.some((sum) => sum.length > 1);
   return [
     html("h3", {}, `1. ${making(message, sums)}`),
     blocks.map((block) => blockCard(plan, block, longest)),
+    split && html("p", { class: "hint" }, SPLIT_PIECES),
     html("h3", {}, `2. ${named(plan.relays, message.relays)} ${forwarding(message)}`),
     html("p", {}, travelling(plan, message, sums)),
     html("h3", {}, cancels ? "3. Each user cancels what it has cached" : "3. Nothing to cancel"),
     receivers,
+    html("h3", {}, "4. What the messages add up to"),
+    html("p", {}, total(plan, message.relays[0])),
   ];
+}
+
+function total(plan, relay) {
+  const lengths = plan.messages
+    .filter((message) => message.kind !== "stored" && message.relays.includes(relay))
+    .map((message) => message.length.fraction);
+  const { coded, routing } = plan.loads[relay];
+  const terms = lengths.length > 1 && lengths.length <= PARTS_LISTED;
+  return (
+    `The server's link to ${plan.relays[relay]} carries ${counted(lengths.length, "message")}: ` +
+    `${terms ? `${lengths.join(" + ")} = ` : ""}${coded} of a file. With uncoded routing, where ` +
+    `each user is sent what it lacks separately, the load would be ${routing}.`
+  );
 }
 
 function making(message, sums) {
@@ -62,7 +86,7 @@ function forwarding(message) {
 
 function travelling(plan, message, sums) {
   const users = named(plan.users, Object.keys(message.takes));
-  const size = `(${message.length.text})`;
+  const size = sized(message.length);
   const all = sums.map((sum, place) => [place > 0 && ", ", xorOf(sum)]);
   switch (message.kind) {
     case "stored":
@@ -101,7 +125,7 @@ function blockCard(plan, block, longest) {
     " from ",
     html("b", {}, html("bdi", {}, block.file)),
     `, for ${named(plan.users, block.users)} `,
-    html("span", { class: "hint" }, `(${block.length.text})`),
+    html("span", { class: "hint whole" }, sized(block.length)),
     bar(block.length.files / longest),
     html("ul", {}, parts, more > 0 && html("li", {}, `and ${counted(more, "more piece")}`)),
   );

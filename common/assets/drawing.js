@@ -1,6 +1,7 @@
 // The network as server, relays and users, for both pages. Needs elements.js.
 //
-// A node is {name, role, caption, title?, state?: "good" | "warn" | "down", fill?: 0 to 1}.
+// A node is {name, role, caption, title?, state?, fill?}: `state` is "good", "waiting", "warn" or
+// "down", and `fill` is from 0 to 1.
 // A link is {from, to, weight, title, label?, down?, busy?, lit?}. If any link is lit, the rest
 // of the drawing fades. Only the server's links have room for a label.
 "use strict";
@@ -105,13 +106,15 @@ class Drawing {
 
   #drawWires(links, sideways) {
     const origin = this.#root.getBoundingClientRect();
-    const boxes = new Map([...this.#root.querySelectorAll(".node")].map((e) => [e.dataset.name, e]));
+    const elements = [...this.#root.querySelectorAll(".node")];
+    const boxes = new Map(elements.map((box) => [box.dataset.name, box]));
     const end = (name, leaving) => {
       // From above, a link ends at the node's label.
       const element = sideways ? boxes.get(name) : boxes.get(name).parentElement;
       const { left, top, width, height } = element.getBoundingClientRect();
       const [across, down] = sideways ? [Number(leaving), 0.5] : [0.5, Number(leaving)];
-      return [left - origin.left + across * width, top - origin.top + down * height].map(Math.round);
+      const point = [left - origin.left + across * width, top - origin.top + down * height];
+      return point.map(Math.round);
     };
     const heaviest = links.reduce((most, link) => Math.max(most, link.weight), 0) || 1;
     const wire = (link) =>
@@ -120,7 +123,7 @@ class Drawing {
         {
           class: `wire ${link.look}`,
           d: curve(end(link.from, true), end(link.to, false), sideways),
-          "stroke-width": (1.25 + (2.25 * link.weight) / heaviest).toFixed(1),
+          "stroke-width": (1 + ((sideways ? 1.5 : 2.5) * link.weight) / heaviest).toFixed(1),
         },
         svg("title", {}, link.title),
       );

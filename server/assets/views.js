@@ -21,8 +21,8 @@ function savedShare({ payload_bytes, routing_bytes }) {
 function health(node) {
   if (!node.healthy) return { state: "down", word: "✕ DOWN" };
   if (node.problem) return { state: "warn", word: "! problem" };
-  if (!node.ready) return { state: "warn", word: node.role === "server" ? "starting" : "filling" };
-  return { state: undefined, word: "ready" };
+  if (node.ready) return { word: "ready" };
+  return { state: "waiting", word: node.role === "server" ? "starting" : "filling" };
 }
 
 // The one line that sums up the network: the worst thing that is true.
@@ -32,8 +32,7 @@ function verdict(status) {
   const cut = status.links.filter((link) => !link.up).map((link) => `${link.from} → ${link.to}`);
   const troubled = status.nodes.find((node) => node.problem);
   const are = (items) => `${listed(items, 3)} ${items.length > 1 ? "are" : "is"}`;
-  if (dead.length) return ["bad", `✕ ${are(dead)} down.`];
-  if (cut.length) return ["bad", `✕ ${are(cut)} down.`];
+  if (dead.length || cut.length) return ["bad", `✕ ${are(dead.length ? dead : cut)} down.`];
   if (troubled) return ["warn", `! ${troubled.name}: ${troubled.problem}`];
   if (status.activity) return ["warn", `The server is ${status.activity}.`];
   if (!status.ready) return ["warn", `Filling the caches of ${listed(names((n) => !n.ready), 3)}.`];
@@ -54,10 +53,10 @@ function tiles(status) {
   };
   const own = status.links.filter((link) => link.from === "server");
   const total = (counter) => own.reduce((sum, link) => sum + link[counter], 0);
-  const routing = `${savedShare(status)} of ${humanBytes(status.routing_bytes)}`;
+  const routing = `${savedShare(status)} of ${humanBytes(status.routing_bytes)} uncoded`;
   return [
     tile(
-      "Saved against uncoded routing",
+      "Saved against routing",
       humanBytes(status.saved_bytes),
       status.routing_bytes ? routing : "nothing sent yet",
     ),
@@ -79,7 +78,7 @@ function drawnNode(node) {
   const { state, word } = health(node);
   const files = node.cached_files + node.missing_files;
   const caches = node.cache_bytes > 0 || node.missing_files > 0;
-  const caption = caches && node.healthy ? `${word} · ${humanBytes(node.cache_bytes)}` : word;
+  const caption = caches && node.healthy ? `${word}, ${humanBytes(node.cache_bytes)}` : word;
   return {
     name: node.name,
     role: node.role,
@@ -91,7 +90,8 @@ function drawnNode(node) {
 }
 
 function drawnLink(link) {
-  const figures = `${humanBytes(link.payload_bytes)} · ${link.up ? rate(link.bytes_per_s) : "down"}`;
+  const now = link.up ? rate(link.bytes_per_s) : "down";
+  const figures = `${humanBytes(link.payload_bytes)} · ${now}`;
   return {
     from: link.from,
     to: link.to,
@@ -107,9 +107,13 @@ function cell(kind, ...content) {
   return html("td", { class: kind }, content);
 }
 
+function nameCell(name) {
+  return html("td", { class: "name", title: name }, name);
+}
+
 function roundRows(rounds) {
   const none = "None yet. A round starts when a user asks for a file.";
-  if (!rounds.length) return html("tr", {}, html("td", { class: "hint", colspan: 7 }, none));
+  if (!rounds.length) return html("tr", {}, html("td", { class: "hint prose", colspan: 7 }, none));
   return rounds.map((round) => {
     const wants = Object.entries(round.wants);
     const ended = ["sent", "interrupted"].includes(round.state);
@@ -141,8 +145,8 @@ function linkRow(link) {
   return html(
     "tr",
     { "data-key": `${link.from}/${link.to}` }, // A node's name has no slash.
-    cell("name", link.from),
-    cell("name", link.to),
+    nameCell(link.from),
+    nameCell(link.to),
     link.up ? cell("word", "up") : cell("word bad", "✕ DOWN"),
     cell("number", humanBytes(link.payload_bytes)),
     cell("number", rate(link.bytes_per_s)),
@@ -156,9 +160,9 @@ function nodeRow(node) {
   return html(
     "tr",
     { "data-key": node.name },
-    cell("name", node.name),
+    nameCell(node.name),
     cell(
-      classes(node.problem ? "prose" : "word", state === "down" ? "bad" : state),
+      classes(node.problem ? "prose" : "word", { down: "bad", warn: "warn" }[state]),
       node.problem ? `${word}: ${node.problem}` : word,
     ),
     cell("number", files ? humanBytes(node.cache_bytes) : "–"),
