@@ -1,0 +1,239 @@
+"""The dashboard and the metrics of a running network, and of statuses that are hard to show."""
+
+import contextlib
+import os
+import signal
+import threading
+from pathlib import Path
+
+import pytest
+from msgspec.structs import fields, replace
+from prometheus_client.parser import text_string_to_metric_families
+from werkzeug.serving import make_server
+from werkzeug.test import Client
+from werkzeug.wrappers import Request, Response
+
+from srds.common.network import Network
+from srds.common.status import LinkEnd, LinkStatus, NodeStatus, OwnStatus, RoundStatus, Status
+from srds.common.text import human_bytes
+from srds.server.pages import ServerPages
+from support.commands import KIB, MIB, make_library, wait_until
+from support.service import http, up
+
+pytestmark = pytest.mark.xdist_group("pages")
+
+WANTS = {f"user-{number}": f"file-{number}" for number in range(1, 7)}
+
+
+@pytest.fixture(scope="module")
+def network(tmp_path_factory):
+    """The paper's network after one round. The window is long, so that all six are in it."""
+    folder = tmp_path_factory.mktemp("dashboard")
+    contents = make_library(folder / "library", [120 * KIB] * 6)
+    options = "-M", 2, "--link-timeout", 2, "--window", 5
+    with up(folder / "library", folder / "state", *options) as running:
+        assert running.get_together(WANTS) == {u: contents[f] for u, f in WANTS.items()}
+        wait_until(lambda: running.status()["routing_bytes"])
+        yield running
+
+
+@pytest.fixture
+def dashboard(page, network):
+    page.open(network.urls["server"] + "/")
+    wait_until(lambda: "Every node is up" in page.text("#health"))
+    return page
+
+
+@contextlib.contextmanager
+def stopped(pid):
+    """A killed node would be started again before anyone could look."""
+    os.kill(pid, signal.SIGSTOP)
+    try:
+        yield
+    finally:
+        os.kill(pid, signal.SIGCONT)
+
+
+def status_of(network, dead=(), rounds=(), problem=""):
+    nodes = [NodeStatus("server", "server", True, True, problem=problem)]
+    nodes += [NodeStatus(n, "relay", n not in dead, n not in dead) for n in network.relays]
+    nodes += [NodeStatus(name, "user", True, False, MIB, 3, 1) for name in network.users]
+    links = [
+        LinkStatus(upper, lower, not {upper, lower} & {*dead}, 1 * MIB, 2 * MIB, 3 * MIB, 4, 80)
+        for upper, lower in network.named_links
+    ]
+    return Status(
+        scheme="srds",
+        placement="grouped",
+        activity="",
+        ready=False,
+        files=4,
+        library_bytes=4 * MIB,
+        rounds_total=len(rounds),
+        payload_bytes=MIB,
+        routing_bytes=3 * MIB,
+        saved_bytes=2 * MIB,
+        nodes=nodes,
+        links=links,
+        rounds=list(rounds),
+    )
+
+
+def application(status):
+    pages = ServerPages(status)
+    return Request.application(lambda request: pages(request) or Response(status=404))
+
+
+@contextlib.contextmanager
+def showing(page, status):
+    """The dashboard of whatever `status()` returns."""
+    server = make_server("127.0.0.1", 0, application(status), threaded=True)
+    threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
+    try:
+        page.open(f"http://127.0.0.1:{server.port}/")
+        yield
+    finally:
+        page.driver.get("about:blank")  # Or its next poll would be a refused connection.
+        server.shutdown()
+
+
+def samples(text):
+    return {
+        (sample.name, *(value for _, value in sorted(sample.labels.items()))): sample.value
+        for family in text_string_to_metric_families(text)
+        for sample in family.samples
+    }
+
+
+def test_it_shows_the_network_and_its_counters(dashboard, network):
+    def link_rows_match():
+        links = network.status()["links"]
+        wanted = [[k["from"], k["to"], "up", human_bytes(k["payload_bytes"])] for k in links]
+        return [row[:4] for row in dashboard.rows("#links")] == wanted
+
+    status = network.status()
+    assert dashboard.texts(".node .name") == [node["name"] for node in status["nodes"]]
+    assert dashboard.count(".wire") == 16
+    assert dashboard.each(".node.user rect", "e.getAttribute('width')") == ["100.0%"] * 6
+    wait_until(link_rows_match)
+    wait_until(
+        lambda: dashboard.texts(".tile b")[0] == human_bytes(network.status()["saved_bytes"])
+    )
+    assert "user-6: file-6" in dashboard.texts("#rounds li")
+    dashboard.check_layout()
+
+
+def test_it_follows_the_readers_colour_scheme(dashboard):
+    light = dashboard.each("body", "getComputedStyle(e).backgroundColor")
+    dashboard.prefer("dark")
+    assert dashboard.each("body", "getComputedStyle(e).backgroundColor") != light
+
+
+def test_the_metrics_are_the_status(network):
+    def agree():
+        reply, status = http(network.urls["server"] + "/metrics"), network.status()
+        assert reply.headers["Content-Type"].startswith("text/plain")
+        wanted = {
+            (f"srds_link_{kind}_bytes_total", link["from"], link["to"]): link[f"{kind}_bytes"]
+            for link in status["links"]
+            for kind in ("payload", "wire", "placement")
+        }
+        wanted[("srds_routing_bytes_total",)] = status["routing_bytes"]
+        wanted[("srds_rounds_total",)] = status["rounds_total"]
+        wanted["srds_node_cached_files", "user-1", "user"] = 6
+        wanted["srds_node_up", "relay-1", "relay"] = 1
+        return wanted.items() <= samples(reply.body.decode()).items()
+
+    wait_until(agree)
+
+
+def test_log_lines_name_the_node_and_the_round(network):
+    assert " INFO server: round 1: sent " in network.log()
+
+
+def test_a_dead_relay_is_named_and_crossed_out_until_it_returns(dashboard, network):
+    def only_it_is_down():
+        return (
+            dashboard.text("#health") == "✕ relay-2 is down."
+            and dashboard.texts(".node.down") == ["relay-2✕ DOWN"]
+            and dashboard.count(".wire.down") == 4
+        )
+
+    with stopped(network.pid("relay-2")):
+        wait_until(only_it_is_down)
+        metrics = samples(http(network.urls["server"] + "/metrics").body.decode())
+        assert metrics["srds_node_up", "relay-2", "relay"] == 0
+        assert metrics["srds_link_up", "relay-2", "user-1"] == 0
+    wait_until(lambda: not dashboard.count(".down"))
+
+
+def test_it_says_when_the_server_is_silent_and_recovers(dashboard, network):
+    with stopped(network.pid("server")):
+        wait_until(lambda: "The server is not answering" in dashboard.text("#health"))
+        assert dashboard.count("main.stale .node") == 11
+    wait_until(lambda: not dashboard.count("main.stale"))
+    assert "not answering" not in dashboard.text("#health")
+
+
+def test_seventy_users_fit_and_a_refresh_disturbs_nothing(page):
+    crowd = Network.combination(8, 4)
+    first = RoundStatus(1, dict.fromkeys(crowd.users, "film"), "sent")
+    statuses = [status_of(crowd, dead=["relay-3"], rounds=[first])]
+    where = """return [document.querySelector("#links").closest(".scroller").scrollTop, scrollY,
+        getSelection().toString(), document.activeElement.dataset.name]"""
+    with showing(page, lambda: statuses[-1]):
+        assert page.count(".node.user") == 70
+        assert page.count(".node.user .port") == len(page.rows("#links")) - 8 == 280
+        assert page.texts(".port.down") == ["✕3"] * 35
+        page.check_layout()
+
+        page.click("#rounds summary")
+        page.click('.node[data-name="relay-5"]')
+        page.run("""document.querySelector("#links").closest(".scroller").scrollTop = 150;
+            getSelection().selectAllChildren(document.querySelector("#rounds li"));
+            scrollTo(0, 200)""")
+        assert page.run(where) == [150, 200, "user-1: film", "relay-5"]
+        later = status_of(crowd, dead=["relay-3"], rounds=[RoundStatus(2, {}), first])
+        statuses.append(replace(later, links=[replace(k, bytes_per_s=MIB) for k in later.links]))
+        wait_until(lambda: len(page.rows("#rounds")) == 2)
+
+        assert page.run(where) == [150, 200, "user-1: film", "relay-5"]
+        assert page.each("#rounds details", "e.open") == [False, True]
+        assert page.text("#links-title") == "Links of relay-5"
+        assert [row[4] for row in page.rows("#links")] == ["1.0 MiB/s"] * 36
+
+
+def test_names_stay_text(page, hostile):
+    wants = dict(zip(hostile.users, hostile.files.values(), strict=True))
+    rounds = [RoundStatus(1, wants, "interrupted", "<b>why</b>")]
+    status = status_of(Network.from_links(hostile.links), rounds=rounds, problem="<i>what</i>")
+    with showing(page, lambda: status):
+        assert page.texts(".node .name") == [node.name for node in status.nodes]
+        assert page.texts("#rounds li") == [f"{user}: {file}" for user, file in wants.items()]
+        assert "<b>why</b>" in page.text("#rounds")
+        assert page.text("#health") == "! server: <i>what</i>"
+        assert page.count("body :is(script, img, i)") == 0
+        page.click("#rounds summary")
+        page.check_layout()
+    metrics = samples(Client(application(lambda: status)).get("/metrics").text)
+    for link in status.links:
+        assert metrics["srds_link_control_bytes_total", link.source, link.to] == 4
+
+
+def test_only_the_dashboards_own_files_are_served():
+    client = Client(application(lambda: status_of(Network.combination(2, 1))))
+    policy = client.get("/").headers["Content-Security-Policy"]
+    assert "default-src 'none'" in policy and "unsafe" not in policy
+    for path in ("/assets/", "/assets/../pages.py", "/assets/report.js"):
+        assert client.get(path).status_code == 404
+    reply = client.get("/metrics", headers={"Accept": "application/openmetrics-text;version=1.0.0"})
+    assert reply.text.endswith("# EOF\n")
+
+
+def test_the_manual_has_every_field_and_metric():
+    manual = (Path(__file__).parents[2] / "docs/monitoring.md").read_text()
+    kinds = Status, NodeStatus, LinkStatus, RoundStatus, OwnStatus, LinkEnd
+    names = {field.encode_name for kind in kinds for field in fields(kind)}
+    client = Client(application(lambda: status_of(Network.combination(2, 1))))
+    names |= {name for name, *_ in samples(client.get("/metrics").text)}
+    assert {name for name in names if f"`{name}`" not in manual} == set()
