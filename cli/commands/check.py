@@ -235,6 +235,7 @@ def _text(report: dict[str, Any], files: int) -> str:
         [
             table(["link", "load", "payload", "wire", "placement"], links),
             table(["user", "fetched", "verdict"], users, left=3),
-            f"Verified {verified} of the library's {files} files. {sent}",
+            f"Verified {verified} of the library's {files} files. "
+            f"Rounds: {report['rounds']}.\n{sent}",
         ]
     )

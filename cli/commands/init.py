@@ -80,6 +80,8 @@ def command(
         check_outside(library, folder, "the deployment, with its secret keys,")
         library = library.resolve()
     _check_coding(network, settings, library)
+    if library and library.stat().st_mode & 0o005 != 0o005:
+        warn(f"others cannot read {quoted(library)}: for containers, set SRDS_OWNER to its UID:GID")
     config = Config.of(
         network, _with_planner_path(settings), tuning, choose_addresses(network, addresses, warn)
     )

@@ -25,7 +25,7 @@ def test_it_counts_its_own_bytes_and_reaches_every_file(network):
     assert first["users"] == [{"name": "user-1", "verified": ["file-1"], "error": None}]
     assert [link["load"] for link in first["links"]] == [0.5, 0.5]
     second = invoke("check", "--state", network.state).stdout
-    assert "Verified 3 of the library's 3 files. The server sent 64.0 KiB" in second
+    assert "Verified 3 of the library's 3 files. Rounds: 2.\nThe server sent 64.0 KiB" in second
     assert "held these files already" in invoke("check", "--state", network.state).stdout
 
 

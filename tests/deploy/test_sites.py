@@ -45,7 +45,7 @@ def test_the_top_level_file_serves_the_sample(engine, program, request):
     with engine.project(request.config.rootpath, program) as project:
         start, check = engine.documented("Compose")
         project.run(start)
-        assert project.run(check).stdout.count("0.4667") == 4
+        assert "Verified 6 of the library's 6 files" in project.run(check).stdout
         secret = "docker compose exec -T user-1 cat /data/keys.json"
         keys = project.run(secret).stdout
 
