@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from blake3 import blake3
 
+_PROXY = "proxy_buffering off; proxy_buffer_size 256k; proxy_buffers 4 256k;"
 _CONFIG = """
 daemon off; master_process off; pid {prefix}.pid; error_log {prefix}.log; events {{}}
 http {{
@@ -61,7 +62,7 @@ def download_seconds(folder, spaces, scenario):
             raise RuntimeError(f"nginx delivered a wrong {name}")
 
     with contextlib.ExitStack() as running, ThreadPoolExecutor(len(jobs)) as pool:
-        proxy = f"proxy_pass http://{spaces.addresses['server']}; proxy_http_version 1.1; proxy_buffering off; proxy_buffer_size 256k; proxy_buffers 4 256k;"
+        proxy = f"proxy_pass http://{spaces.addresses['server']}; {_PROXY}"
         for node in ("server", *network.relays):
             serve = f"root {folder / 'library'};" if node == "server" else proxy
             running.enter_context(_nginx(work, spaces, node, serve))

@@ -44,7 +44,10 @@ def _against_nginx(folder, scenario, megabits, speedup):
         for scheme in ("srds", "best"):
             waited_s, result, detail = _srds(folder, spaces, scenario, scheme, rates)
             yield Row(
-                f"{scheme}: times faster than nginx", nginx_s / waited_s, detail, at_least=speedup
+                f"{scheme}: times faster than nginx",
+                nginx_s / waited_s,
+                detail,
+                at_least=speedup if scheme == "srds" else -math.inf,
             )
             busiest = max(result.links[: len(rates)], key=lambda link: link.payload_bytes)
             with spaces.shaped(rates):

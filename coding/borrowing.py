@@ -5,13 +5,16 @@ from collections.abc import Callable
 from functools import cached_property
 
 from srds.coding.arrays import Amount, bits_of
-from srds.coding.span import Span
+from srds.coding.span import Span, Stretch
 
 _EMPTY = Span()
 
 
 class Buckets:
-    """What one user still has to get through one relay, by the mask of its holders there."""
+    """What one user still has to get through one relay, by the mask of its holders there.
+
+    Each bucket is one stretch of a tape, and lends from its front.
+    """
 
     def __init__(self, spans: dict[int, Span], divide: Callable[[Amount, int], Amount]) -> None:
         self.spans = spans
@@ -20,41 +23,54 @@ class Buckets:
     def take(self, holders: int) -> Span:
         return self.spans.pop(holders, _EMPTY)
 
-    def borrow_bits(self, holders: int, amount: Amount) -> list[Span]:
-        """Up to `amount` bytes that `holders` all have, from the smallest larger sets first."""
+    def borrow_bits(self, term: Span, holders: int, length: Amount) -> Span:
+        """The term, lengthened towards `length` with bytes that `holders` all have.
+
+        The smallest sets that contain `holders` lend first.
+        """
         masks, containing, of_size = self._index
         candidates = -1
         for bit in bits_of(holders):
             candidates &= containing[bit]
             if not candidates:
-                return []
-        borrowed: list[Span] = []
+                return term
         for size, members in of_size:
             if size > holders.bit_count() and (found := candidates & members):
-                lenders = [masks[bit.bit_length() - 1] for bit in bits_of(found)]
-                taken = self._level([mask for mask in lenders if mask in self.spans], amount)
-                borrowed += taken
-                if not (amount := amount - sum(span.length for span in taken)):
+                sets = [masks[bit.bit_length() - 1] for bit in bits_of(found)]
+                lenders = [mask for mask in sets if mask in self.spans]
+                lent = self._level(lenders, length - term.length)
+                if lent:
+                    return Span(length, term.stretches + lent)
+                term = Span.join([term, *map(self.spans.pop, lenders)])
+                if term.length == length:
                     break
-        return borrowed
+        return term
 
-    def _level(self, lenders: list[int], amount: Amount) -> list[Span]:
-        """Step 3b-iii: take from the longest lenders, so that they are left equally long."""
+    def _level(self, lenders: list[int], amount: Amount) -> tuple[Stretch, ...]:
+        """Step 3b-iii: take `amount` from the longest lenders, so that they are left equally long.
+
+        Takes nothing if that would empty them all.
+        """
         lenders.sort(key=lambda mask: self.spans[mask].length, reverse=True)
-        lengths = [self.spans[mask].length for mask in lenders]
-        if sum(lengths) <= amount:
-            return [self.spans.pop(mask) for mask in lenders]
-        count, left = 1, lengths[0] - amount
-        while count < len(lengths) and left < count * lengths[count]:
-            left += lengths[count]
-            count += 1
-        taken = []
-        for mask in reversed(lenders[:count]):
-            span, kept = self.spans[mask], self._divide(left, count)
-            left, count = left - kept, count - 1
-            taken.append(span.cut(0, span.length - kept))
-            self.spans[mask] = span.cut(span.length - kept, span.length)
-        return taken
+        count, left = 0, -amount
+        for mask in lenders:
+            if left > 0 and left >= count * self.spans[mask].length:
+                break
+            count, left = count + 1, left + self.spans[mask].length
+        if left <= 0:
+            return ()
+        level = self._divide(left, count)
+        odd = left - level * count  # Whole bytes leave a few over, which the longest keep.
+        lent = []
+        for place, mask in enumerate(lenders[:count]):
+            ((tape, start, stop),) = self.spans[mask].stretches
+            kept = level + 1 if odd and place < odd else level
+            if (middle := stop - kept) != start:
+                lent.append((tape, start, middle))
+            self.spans[mask] = Span(kept, ((tape, middle, stop),))
+            if not kept:
+                del self.spans[mask]
+        return tuple(lent)
 
     @cached_property
     def _index(self) -> tuple[list[int], dict[int, int], list[tuple[int, int]]]:

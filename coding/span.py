@@ -38,11 +38,15 @@ class Tape:
         return found
 
 
+Stretch = tuple[Tape, Amount, Amount]
+"""A tape from one position to another."""
+
+
 class Span(NamedTuple):
     """Some bytes of one file, in order: `length` of them, read from these stretches of tapes."""
 
     length: Amount = 0
-    stretches: tuple[tuple[Tape, Amount, Amount], ...] = ()
+    stretches: tuple[Stretch, ...] = ()
 
     @staticmethod
     def join(spans: Iterable["Span"]) -> "Span":

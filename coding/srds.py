@@ -109,7 +109,7 @@ def generate_messages(
         terms = []
         for (want, own, holders), span in zip(parts, spans, strict=True):
             if span.length < length:
-                span = Span.join([span, *own.borrow_bits(holders, length - span.length)])
+                span = own.borrow_bits(span, holders, length)
             if span.length:
                 terms.append(want.term(span))
         if terms:

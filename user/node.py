@@ -92,7 +92,7 @@ class User(Node):
                 self.transfers[key].download.write(ranges, data)
                 touched.add(key)
             for key in touched:
-                self.transfers[key].after_frame(frame.files)
+                self.transfers[key].after_frame(frame)
         except OSError as error:
             self._fail(key, error)
 
@@ -115,7 +115,8 @@ class User(Node):
             except (FetchError, OSError) as error:
                 self._fail(key, error)
             if transfer.done:
-                self.log.info("verified %s", quoted(transfer.entry.name))
+                source = f"round {transfer.round}" if transfer.round else "from this disk"
+                self.log.info("%s: verified %s", source, quoted(transfer.entry.name))
                 self.shelf.add_verified(key)
                 self._answer_all(key, None)
         return 0.0 if busy else _WATCH_S if self._requests else math.inf

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from srds.common.catalogue import Entry
 from srds.common.errors import SrdsError
 from srds.common.keeper import Keeper
-from srds.common.messages import Ask, Over
+from srds.common.messages import Ask, Data, Over
 from srds.common.node import Node
 from srds.common.packing import pack_ranges
 from srds.common.storage import Folder
@@ -53,6 +53,7 @@ class Transfer:
     def __init__(self, node: Node, keeper: Keeper, folder: Folder, entry: Entry) -> None:
         self.entry = entry
         self.done = False
+        self.round = 0  # The last that brought anything.
         self.ask: _OpenAsk | None = None
         self.download = Download(folder, entry)
         self._node, self._keeper, self._folder = node, keeper, folder
@@ -66,9 +67,10 @@ class Transfer:
         self._retry_at = self._progress_at = node.now
         self._trouble: tuple[str, float] | None = None
 
-    def after_frame(self, files: tuple[bytes, ...]) -> None:
+    def after_frame(self, frame: Data) -> None:
         self.download.save()
-        self._used.update(key for key in files if key in self._keeper.cache.held)
+        self.round = frame.round
+        self._used.update(key for key in frame.files if key in self._keeper.cache.held)
         self._unchecked, self._trouble, self._progress_at = True, None, self._node.now
 
     def on_over(self, path: str, over: Over) -> None:
