@@ -36,6 +36,7 @@ def write_csv(path: Path, points: Sequence[Point], files: int) -> None:
 def write_figure(path: Path, kind: str, points: Sequence[Point], files: int, title: str) -> None:
     import matplotlib  # Imported late: it takes most of a second.
     from matplotlib.figure import Figure
+    from matplotlib.ticker import MaxNLocator
 
     figure = Figure(figsize=(8, 5.2), dpi=110, layout="constrained")
     axes = figure.subplots()
@@ -85,6 +86,7 @@ def write_figure(path: Path, kind: str, points: Sequence[Point], files: int, tit
     # network-coding starts far above the rest, and would flatten them if it set the scale.
     peaks = sorted(max(float(point.load) for point in own) for own in series.values())
     axes.set_ylim(0, 1.05 * peaks[-2:][0] or 1)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.grid(alpha=0.25)
     axes.legend(fontsize="small")
     with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "srds"}):

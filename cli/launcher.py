@@ -16,7 +16,7 @@ from typing import Any, TypeVar
 
 import msgspec
 
-from srds.common.config import CONFIG_FILE, Config
+from srds.common.config import Config
 from srds.common.errors import InputError, SrdsError
 from srds.common.keys import provide_keys
 from srds.common.network import SERVER, Network
@@ -27,6 +27,7 @@ from srds.common.transport import listen
 
 T = TypeVar("T")
 MAX_PROCESSES = 128
+_CONFIG_FILE = "launched.toml"  # Rewritten at every start, so not named as a deployment's is.
 _ANSWER_TIMEOUT_S = 120.0  # Long enough for the most processes to start on two cores.
 _STALL_S = 120.0
 _POLL_S = 0.02
@@ -91,7 +92,7 @@ class Launcher:
                 if child.role != "user"
             }
             config = Config.of(network, settings, tuning, addresses)
-            write_atomically(state / CONFIG_FILE, config.to_toml())
+            write_atomically(state / _CONFIG_FILE, config.to_toml())
             provide_keys(network, state / "keys")
             for child in self.children.values():
                 self.start(child)
@@ -121,7 +122,7 @@ class Launcher:
     def start(self, child: Child) -> None:
         command = [*self.program_for(child.name), child.role, "--supervised", "--http=off"]
         command += self._server_arguments if child.role == "server" else [f"--name={child.name}"]
-        command += [f"--config={self._state / CONFIG_FILE}"]
+        command += [f"--config={self._state / _CONFIG_FILE}"]
         command += [f"--{option}=fd:{held.fileno()}" for option, held in child.sockets.items()]
         command += [f"--scratch={self._state}"] if self._temporary else []
         with contextlib.ExitStack() as files:

@@ -13,10 +13,12 @@ from srds.cli.results import LinkResult, RunResult, UserResult
 from srds.cli.scenario import Scenario
 from srds.cli.workspace import check_outside, check_writable
 from srds.common.errors import InputError, SrdsError
+from srds.common.library import scan_library
 from srds.common.messages import Counts
 from srds.common.network import SERVER
 from srds.common.settings import Tuning
 from srds.common.status import OwnStatus, PlanSummary, Status
+from srds.common.storage import Stamp
 from srds.common.text import quoted
 
 # One round is a measurement: it waits for every request, and never leaves a slow user out.
@@ -44,7 +46,7 @@ def run_round(
         name = scenario.files.names[file]
         targets[network.users[user]] = target = out / network.users[user] / name
         _check_target(library, library / name, target, overwrite)
-    began = time.monotonic()
+    began, before = time.monotonic(), scan_library(library).files
     with contextlib.ExitStack() as stack:
         folder = state or Path(
             stack.enter_context(
@@ -65,7 +67,16 @@ def run_round(
         progress = stack.enter_context(Progress("starting", shown=show_progress))
         one = OneRound(scenario, launcher, progress, targets)
         one.fill_caches(began)
-        return one.deliver()
+        _check_unchanged(library, before)
+        result = one.deliver()
+        _check_unchanged(library, before)
+        return result
+
+
+def _check_unchanged(library: Path, before: dict[bytes, Stamp]) -> None:
+    """The server would follow a change, but then the loads are not those of one library."""
+    if changed := scan_library(library).files.items() ^ before.items():
+        raise SrdsError(f"the source file {quoted(min(changed)[0])} changed during the run")
 
 
 def _check_target(library: Path, source: Path, target: Path, overwrite: bool) -> None:

@@ -121,8 +121,9 @@ class Placement:
                 parity_offset += code.parity_bytes
                 if segment.takers is not None:
                     pools.append(code)
-        offsets.append(integers([position], parity_offset))
-        lengths.append(integers([size - position], parity_offset * len(self.network.relays)))
+        bound = parity_offset * max(2, len(self.network.relays))  # Planners split and add lengths.
+        offsets.append(integers([position], bound))
+        lengths.append(integers([size - position], bound))
         if segments not in self._tables:
             self._tables[segments] = self._table(segments)
         holders, home, stored, takers = self._tables[segments]

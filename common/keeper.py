@@ -42,7 +42,7 @@ class Keeper:
         self._fills: dict[str, _OpenFill] = {}
         self._sealing: set[bytes] = set()
         self._wanted: dict[bytes, None] = {}  # An ordered set: missing, and not yet asked for.
-        self._retry_at = self._look_at = 0.0
+        self._retry_at = self._disk_retry_at = self._look_at = 0.0
         self._bitmap = ((-1, -1), b"")
         with contextlib.suppress(FormatError):
             self._adopt(unseal(load(state, _CATALOGUE_FILE), verify_key))
@@ -125,11 +125,15 @@ class Keeper:
         if now < self._retry_at:
             return
         # The path that was used least recently comes first, so that a bad one is not retried.
-        idle = [path for path, serial in self.paths.items() if serial and path not in self._fills]
         if self.behind:
-            newer = [path for path in idle if self.paths[path] > self.catalogue.serial]
-            if newer and all(fill.keys for fill in self._fills.values()):
-                self._ask(newer[0], [])
+            if all(fill.keys for fill in self._fills.values()):
+                path = next(p for p, serial in self.paths.items() if serial > self.catalogue.serial)
+                if displaced := self._fills.pop(path, None):  # Requests wait for the catalogue.
+                    self._want(displaced.keys)
+                self._ask(path, [])
+            return
+        idle = [path for path, serial in self.paths.items() if serial and path not in self._fills]
+        if now < self._disk_retry_at:
             return
         for left, path in zip(range(len(idle), 0, -1), idle, strict=True):
             count = min(-(-len(self._wanted) // left), MAX_FILL_ENTRIES)
@@ -153,7 +157,7 @@ class Keeper:
         if (fill := self._fills.pop(path, None)) and (
             self._want(fill.keys) if fill.keys else self.behind
         ):
-            self._retry_at = max(self._retry_at, self._node.now + _RETRY_S)
+            self._retry_at = self._node.now + _RETRY_S
 
     def _want(self, keys: list[bytes]) -> bool:
         """Queue those of the keys that are still missing, and say whether there were any."""
@@ -216,5 +220,5 @@ class Keeper:
     def _disk_failed(self, error: OSError, keys: list[bytes]) -> None:
         for key in keys:
             self.cache.discard_draft(key)
-        self._retry_at = self._node.now + _DISK_RETRY_S
+        self._disk_retry_at = self._node.now + _DISK_RETRY_S
         self._node.complain(f"cannot write the cache: {error.strerror}")

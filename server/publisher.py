@@ -154,6 +154,8 @@ class Publisher:
         size = source.stamp[0]
         for block in range(block_count(size)):
             if block % 64 == 63:
+                if blob.stamp() != source.stamp:  # Still being copied in: do not read it all.
+                    raise SourceChangedError(source)
                 self.activity = f"reading {quoted(source.name)}: {block} MiB"
             yield hash_block(blob, block, size)
 

@@ -124,7 +124,8 @@ def test_help_has_an_example(command):
 @pytest.mark.slow
 @pytest.mark.timeout(600)
 def test_the_examples_in_help(shell):
-    for command in COMMANDS:
+    # `provision` runs only inside a container, where tests/deploy runs it.
+    for command in [command for command in COMMANDS if command != "provision"]:
         for line in example_of(command):
             if command in ("server", "relay", "user"):
                 shell.serve(line)

@@ -101,6 +101,13 @@ def test_relay_caches(split, expected):
     )
 
 
+def test_lengths_past_64_bits_stay_exact():
+    options = {"scheme": "srds-ies", "placement": "decentralized"}
+    assert load(combination(6, 2), 1, **options) < load(
+        combination(6, 2), 1, placement="decentralized"
+    )
+
+
 def test_routing():
     assert load(PAPER, 2, scheme="routing") == 1
 

@@ -235,3 +235,14 @@ def test_nodes_speak_only_for_themselves_and_their_own_users(library, contents):
     pass_time(net, 2)
     assert (net.nodes["relay-1"].dropped_frames, net.server.dropped_frames) == (1, 1)
     assert net.server.status().rounds_total == 0
+
+
+def test_a_new_file_is_served_while_a_long_placement_goes_on(library):
+    make_library(library, [1000])
+    net = simulated(library, tuning={"frame_bytes": 200})
+    make_library(library, {f"large-{n}": 1_000_000 for n in range(4)})
+    net.run_until(lambda: sent(net, "placement") > 10_000)
+    added = make_library(library, {"added": 1000})
+    pass_time(net, 3)
+    assert fetch_together(net, {"user-1": "added"}) == {"user-1": added["added"]}
+    assert net.nodes["user-1"].summary().missing_files >= 4
