@@ -78,6 +78,11 @@ class Engine:
         finally:
             print(project.run("docker compose logs --tail 30", check=False).stdout)
             project.run(self.documented("Stopping")[2])
+            self.remove_image()
+
+    def remove_image(self):
+        """Its build stage stays in the engine's cache, which makes the next build quick."""
+        self.run(["docker", "image", "rm", self.name], check=False)
 
 
 class Project:
@@ -113,7 +118,7 @@ def engine():
         )
     engine = Engine(base)
     yield engine
-    engine.run(["docker", "image", "rm", engine.name], check=False)
+    engine.remove_image()
 
 
 @pytest.fixture

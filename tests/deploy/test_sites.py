@@ -31,7 +31,7 @@ def site(engine, tmp_path, odd_network):
         *(f"--volume={folder}:/site", f"--volume={odd_network}:/odd.toml:ro"),
         *(engine.name, "init", "/site", "--network=/odd.toml"),
     )
-    engine.docker("image", "rm", engine.name)
+    engine.remove_image()
     return folder
 
 
