@@ -16,6 +16,7 @@ from typing import Any, TypeVar
 
 import msgspec
 
+from srds.common.addresses import listen
 from srds.common.config import Config
 from srds.common.errors import InputError, SrdsError
 from srds.common.keys import provide_keys
@@ -23,7 +24,6 @@ from srds.common.network import SERVER, Network
 from srds.common.settings import Settings, Tuning
 from srds.common.status import Role, Status
 from srds.common.storage import lock_state, write_atomically
-from srds.common.transport import listen
 
 T = TypeVar("T")
 MAX_PROCESSES = 128

@@ -21,7 +21,7 @@ from srds.common.units import CacheSize, parse_bytes
 
 Command = Callable[..., None]
 Decorator = Callable[[Command], Command]
-PATH = click.Path(path_type=Path)
+PATH = click.Path(path_type=Path, readable=False)
 
 json_option = click.option(
     "--json", "as_json", is_flag=True, help="Print one JSON object, and nothing else."

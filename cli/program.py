@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
 import click
 
 from srds.cli.supervised import Handlers, obey
+from srds.common.addresses import listen, split_address
 from srds.common.config import CONFIG_FILE, read_config
 from srds.common.errors import InputError
 from srds.common.keys import Keys, read_keys
@@ -22,7 +23,7 @@ from srds.common.node import Node
 from srds.common.status import Role
 from srds.common.storage import DiskFolder, lock_state
 from srds.common.text import quoted, suggestion
-from srds.common.transport import Transport, listen, split_address
+from srds.common.transport import Transport
 
 if TYPE_CHECKING:
     from srds.common.web import Pages
@@ -58,6 +59,12 @@ def node_options(role: Role, http: str) -> Callable[[F], F]:
             help="Where to serve HTTP, or 'off'.",
         ),
         click.option(
+            "--http-name",
+            multiple=True,
+            metavar="NAME",
+            help="A full host name that HTTP clients may use for this node.",
+        ),
+        click.option(
             "--insecure",
             is_flag=True,
             help="No encryption and no keys: anyone who reaches the port can read the library.",
@@ -90,6 +97,7 @@ class Program:
         keys: Path | None,
         state: Path | None,
         http: str,
+        http_name: tuple[str, ...],
         insecure: bool,
         supervised: bool,
         scratch: Path | None,
@@ -108,6 +116,7 @@ class Program:
         self.state = state or config.parent / "state" / name
         self.keys = None if insecure else self._read_keys(keys or config.parent / "keys" / name)
         self.first_id = secrets.randbits(62)  # So that ids do not repeat after a restart.
+        self._http_names = [host.lower() for host in http_name]
         self._supervised, self._scratch = supervised, scratch
         addresses = {peer: self._address_of(peer) for peer in self.network.above(name)}
         lock_state(self.state)
@@ -137,7 +146,7 @@ class Program:
         if self._http:
             from srds.common.web import serve  # Imported late: `srds run` has no HTTP.
 
-            serve(self._http, self.loop, node, pages() if pages else None)
+            serve(self._http, self.loop, node, pages() if pages else None, self._http_names)
             node.log.info("serving %s", http_url(self._http))
         if self._supervised:
             own: Handlers = {"counters": lambda _: self.loop.call(node.own_status)}

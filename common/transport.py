@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import zmq
 
+from srds.common.addresses import Resolver, split_address
 from srds.common.errors import InputError
 from srds.common.keys import Keys
 from srds.common.packing import Buffer
@@ -21,25 +22,6 @@ _MORE_NOW = int(zmq.DONTWAIT | zmq.SNDMORE)
 
 Arrival = tuple[str, bytes, list[Buffer]]
 """The sender's name, the route back to it, and its frames."""
-
-
-def split_address(address: str) -> tuple[str, int]:
-    host, _, port = address.removeprefix("tcp://").rpartition(":")
-    if not host or not port.isascii() or not port.isdigit() or int(port) > 65535:
-        raise InputError(f"{address!r} is not an address: write it as HOST:PORT")
-    return host.strip("[]"), int(port)
-
-
-def listen(address: str) -> socket.socket:
-    """A listening socket at HOST:PORT, or the inherited one that `fd:N` names."""
-    try:
-        if address.startswith("fd:") and address[3:].isdigit():
-            return socket.socket(fileno=int(address[3:]))
-        host, port = split_address(address)
-        family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        return socket.create_server((host, port), family=family, backlog=1024)
-    except OSError as error:
-        raise InputError(f"cannot listen on {address}: {error.strerror}") from None
 
 
 class Transport:
@@ -58,6 +40,7 @@ class Transport:
     ) -> None:
         self.refused = 0
         self._name, self._addresses, self._keys = name, addresses, keys
+        self._resolver = Resolver()
         self._context = zmq.Context()
         self._poller = zmq.Poller()
         self._dealers: dict[bytes, zmq.Socket[bytes]] = {}
@@ -76,8 +59,10 @@ class Transport:
                 self._poller.unregister(dealer)
                 del self._dialled[dealer], self._dealers[route]
                 dealer.close()
-        host, port = split_address(self._addresses[peer])
+        named, port = split_address(self._addresses[peer])
         route = b"r" + os.urandom(_NONCE_BYTES - 1) + self._name.encode()
+        if not (host := self._resolver.fresh(peer, named)):
+            return route  # Sending on it fails, and the node dials again.
         dealer = self._socket(zmq.DEALER)
         dealer.routing_id = route
         dealer.ipv6 = ":" in host

@@ -1,10 +1,9 @@
 """The HTTP side of a node: read-only, in threads of its own."""
 
-import ipaddress
 import logging
 import socket
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from urllib.parse import urlsplit
 from wsgiref.types import StartResponse, WSGIEnvironment
 
@@ -13,6 +12,7 @@ from waitress.server import create_server
 from werkzeug.exceptions import HTTPException
 from werkzeug.wrappers import Request, Response
 
+from srds.common.addresses import is_ip_address
 from srds.common.loop import Loop
 from srds.common.node import Node
 
@@ -31,14 +31,15 @@ def as_json(value: object) -> Response:
     return Response(msgspec.json.encode(value) + b"\n", mimetype="application/json")
 
 
-def serve(listener: socket.socket, loop: Loop, node: Node, pages: Pages | None = None) -> None:
+def serve(
+    listener: socket.socket, loop: Loop, node: Node, pages: Pages | None, names: Collection[str]
+) -> None:
     """Serve `pages`, then `/status` and `/health`, until the process ends."""
-    on_loopback = ipaddress.ip_address(listener.getsockname()[0]).is_loopback
 
     def respond(request: Request) -> Response:
-        if on_loopback and not _names_this_machine(request.headers.get("Host", "localhost")):
+        if not _is_expected(request.headers.get("Host", ""), names):
             # Otherwise any web page could reach this port by rebinding its own host name.
-            return text("this node answers only to localhost and to IP addresses", 403)
+            return text("this node was not given that host name with --http-name", 403)
         if request.method not in ("GET", "HEAD"):
             return Response("this node is read-only\n", 405, {"Allow": "GET, HEAD"})
         if pages and (response := pages(request)) is not None:
@@ -73,9 +74,10 @@ def serve(listener: socket.socket, loop: Loop, node: Node, pages: Pages | None =
     threading.Thread(target=server.run, daemon=True).start()
 
 
-def _names_this_machine(host: str) -> bool:
+def _is_expected(header: str, names: Collection[str]) -> bool:
+    """A name with no dot, such as a container's, is not one that a web site can own."""
     try:
-        name = urlsplit(f"//{host}").hostname or ""
-        return name.rpartition(".")[2] == "localhost" or bool(ipaddress.ip_address(name))
+        host = urlsplit(f"//{header}").hostname or ""
     except ValueError:
         return False
+    return "." not in host or host.endswith(".localhost") or is_ip_address(host) or host in names

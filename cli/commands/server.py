@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 @click.command("server")
-@click.argument("library", type=click.Path(path_type=Path))
+@click.argument("library", type=click.Path(path_type=Path, readable=False))
 @node_options("server", http="127.0.0.1:8000")
 @click.option("--expect", multiple=True, hidden=True)
 def command(library: Path, expect: tuple[str, ...], **options: Any) -> None:

@@ -1,12 +1,14 @@
 """The facts about ZeroMQ that the nodes rely on, on real loopback sockets."""
 
 import socket
+import threading
 
 import pytest
 from msgspec.structs import replace
 
+from srds.common.addresses import listen
 from srds.common.keys import make_keys
-from srds.common.transport import Transport, listen
+from srds.common.transport import Transport
 from support.commands import wait_until
 from support.networks import PAPER
 
@@ -87,3 +89,20 @@ def test_ipv6_is_chosen_by_the_address():
     bench.say("relay-1", KEYS["relay-1"], b"hello")
     assert wait_until(bench.heard) == {b"hello": "relay-1"}
     bench.close()
+
+
+def test_a_name_is_looked_up_afresh_and_a_slow_lookup_blocks_nothing(bench, monkeypatch):
+    answers, released = ["127.0.0.1", "127.0.0.2"], threading.Event()
+
+    def look_up(*_, **__):
+        released.wait(60)
+        return [(socket.AF_INET, 0, 0, "", (answers.pop(), 0))]
+
+    monkeypatch.setattr(socket, "getaddrinfo", look_up)
+    client = Transport("relay-1", {"server": f"origin:{bench.port}"}, None, KEYS["relay-1"])
+    bench.clients.append(client)
+    assert not client.send(client.dial("server"), [b"too early"])
+    released.set()
+    wait_until(lambda: client.send(client.dial("server"), [b"to the old address"]))
+    wait_until(lambda: client.send(client.dial("server"), [b"to the new one"]))
+    assert wait_until(bench.heard) == {b"to the new one": "relay-1"}
