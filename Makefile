@@ -3,7 +3,10 @@ BIN := .venv/bin
 
 .PHONY: install demo test test-all lint bench
 
+# Compiled ahead, as pip does for a wheel: a run starts many processes, and Python may have been
+# told not to keep bytecode itself.
 install: .venv/installed
+	@$(BIN)/python -m compileall -q api cli coding common relay server sim user
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -2,7 +2,6 @@
 
 import logging
 import os
-import secrets
 import signal
 import socket
 import sys
@@ -115,7 +114,7 @@ class Program:
             )
         self.state = state or config.parent / "state" / name
         self.keys = None if insecure else self._read_keys(keys or config.parent / "keys" / name)
-        self.first_id = secrets.randbits(62)  # So that ids do not repeat after a restart.
+        self.first_id = int.from_bytes(os.urandom(7))  # So that ids do not repeat after a restart.
         self._http_names = [host.lower() for host in http_name]
         self._supervised, self._scratch = supervised, scratch
         addresses = {peer: self._address_of(peer) for peer in self.network.above(name)}

@@ -4,9 +4,7 @@ import sys
 import threading
 from types import TracebackType
 
-from tqdm import tqdm
-
-_DELAY_S = 2.0
+_DELAY_S = 3.0
 _TERMINAL_PERIOD_S = 0.2
 _LOG_PERIOD_S = 5.0
 
@@ -42,6 +40,8 @@ class Progress:
         terminal, elapsed_s = sys.stderr.isatty(), 0.0
         pause_s = _DELAY_S
         while not self._stop.wait(pause_s):
+            from tqdm import tqdm  # Imported late: most commands end before anything shows.
+
             elapsed_s += pause_s
             doing, done, total = self._state
             bar = ": {percentage:3.0f}%|{bar:20}| {n_fmt}B of {total_fmt}B" if total else ""

@@ -3,7 +3,6 @@
 import contextlib
 import errno
 import os
-import secrets
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
@@ -32,7 +31,7 @@ def check_writable(target: Path) -> None:
 def drafted(target: Path) -> Iterator[Path]:
     """A path to write to. It takes the target's name only if the block ends well."""
     target.parent.mkdir(parents=True, exist_ok=True)
-    draft = target.with_name(f".srds-{secrets.token_hex(4)}.part")
+    draft = target.with_name(f".srds-{os.urandom(4).hex()}.part")
     try:
         yield draft
         draft.replace(target)

@@ -5,9 +5,10 @@ Within a session a link loses and reorders nothing: the first gap ends the sessi
 """
 
 import logging
+import math
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass, field
 from typing import Protocol
@@ -23,6 +24,7 @@ Chore = Iterator[None]
 
 _PROBLEM_SHOWN_S = 60.0
 _DROPS_LOGGED = 10
+_CREDIT_DELAY_S = 0.02
 
 
 class Wires(Protocol):
@@ -48,7 +50,8 @@ class Link:
     next_in: int = 0
     frames_out: int = 0  # Data and Fill messages: those that need credit.
     frames_in: int = 0
-    frames_credited: int = 0
+    uncredited: int = 0  # Frames that the next credit will make room for.
+    credit_at: float = math.inf
 
 
 class Node(ABC):
@@ -139,7 +142,9 @@ class Node(ABC):
             message = envelope.message
             if self._in_session(link, route, envelope.sequence, message):
                 _count(link.received, message, frames)
-                link.frames_in += isinstance(message, Data | Fill)
+                if isinstance(message, Data | Fill):
+                    link.frames_in += 1
+                    link.uncredited += 1
                 if not isinstance(message, Hello):
                     self.on_message(peer, message, payload)
         except FormatError as error:
@@ -152,12 +157,19 @@ class Node(ABC):
         if (link := self.links[peer]).up:
             self._transmit(link, message, payload)
 
-    def grant_credit(self, peer: str, backlog: dict[str, int] | None = None) -> None:
-        """Tell the node above about frames taken since last time, or about a new backlog."""
+    def grant_credit(self, peer: str, backlog: Callable[[], dict[str, int]] = dict) -> float:
+        """Tell the node above what has been taken, once that is half a window or has waited a
+        moment: a message for every frame costs more than the frame. Returns how long to sleep."""
         link = self.links[peer]
-        if link.frames_in > link.frames_credited or backlog is not None:
-            link.frames_credited = link.frames_in
-            self.send(peer, Credit(link.frames_in, backlog or {}))
+        if not link.uncredited:
+            link.credit_at = math.inf
+            return math.inf
+        link.credit_at = min(link.credit_at, self.now + _CREDIT_DELAY_S)
+        if 2 * link.uncredited < self.tuning.window_frames and self.now < link.credit_at:
+            return link.credit_at - self.now
+        link.uncredited, link.credit_at = 0, math.inf
+        self.send(peer, Credit(link.frames_in, backlog()))
+        return math.inf
 
     def _transmit(self, link: Link, message: Message, payload: Buffer) -> None:
         frames = encode(link.next_out, message, payload)
@@ -193,7 +205,7 @@ class Node(ABC):
     def _end_session(self, link: Link, why: str) -> None:
         was_up = link.up
         link.route, link.up = None, False
-        link.next_in = link.next_out = link.frames_in = link.frames_out = link.frames_credited = 0
+        link.next_in = link.next_out = link.frames_in = link.frames_out = link.uncredited = 0
         self._broken.discard(link.peer)
         if was_up:
             self.log.warning("the link to %s is down: %s", link.peer, why)

@@ -95,6 +95,7 @@ class DiskFolder:
 
     def __init__(self, path: Path) -> None:
         self.path = path
+        self._prefix = os.path.join(path, "")  # Joining a Path costs more than opening the file.
 
     def names(self) -> list[str]:
         try:
@@ -103,22 +104,22 @@ class DiskFolder:
             return []
 
     def open(self, name: str, *, create: bool = False) -> Blob:
-        if create:
+        if create and not os.path.isdir(self._prefix):
             os.makedirs(self.path, 0o700, exist_ok=True)
-        return DiskBlob(os.open(self.path / name, os.O_RDWR | os.O_CREAT * create, 0o666))
+        return DiskBlob(os.open(self._prefix + name, os.O_RDWR | os.O_CREAT * create, 0o666))
 
     def stamp(self, name: str) -> Stamp | None:
         try:
-            return stamp_of(os.stat(self.path / name))
+            return stamp_of(os.stat(self._prefix + name))
         except OSError:
             return None
 
     def rename(self, name: str, new_name: str) -> None:
-        os.replace(self.path / name, self.path / new_name)
+        os.replace(self._prefix + name, self._prefix + new_name)
 
     def remove(self, name: str) -> None:
         with contextlib.suppress(OSError):
-            os.unlink(self.path / name)
+            os.unlink(self._prefix + name)
 
     def save(self, name: str, data: bytes) -> None:
         os.makedirs(self.path, 0o700, exist_ok=True)

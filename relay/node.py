@@ -4,8 +4,6 @@ It queues nothing. The server sends for a user only while that user's backlog, w
 passes up with its credit, is within a window.
 """
 
-import math
-
 from msgspec.structs import replace
 
 from srds.common.cache import Cache, NotCachedError
@@ -36,7 +34,6 @@ class Relay(Node):
         super().__init__(name, [SERVER], self._users, wires, tuning)
         self.keeper = Keeper(self, state, Cache(cache), verify_key, first_ask)
         self._taken = dict.fromkeys(self._users, 0)
-        self._credit_due = False
         self._scrubbing: set[bytes] = set()
 
     def summary(self) -> NodeStatus:
@@ -48,14 +45,14 @@ class Relay(Node):
         else:
             self._taken[peer] = 0
             self._report()  # At once: the server must see a link end even if it is back soon.
-        self._credit_due = True
+        self.links[SERVER].uncredited += 1
 
     def on_message(self, peer: str, message: Message, payload: memoryview) -> None:
         if peer == SERVER:
             self._from_server(message, payload)
         elif isinstance(message, Credit):
             self._taken[peer] = min(message.seen, self.links[peer].frames_out)
-            self._credit_due = True
+            self.links[SERVER].uncredited += 1
         elif isinstance(message, Ask | AskFill | Report) and message.node == peer:
             if isinstance(message, Ask) and message.distrust:
                 self._scrub(message.key)
@@ -105,12 +102,11 @@ class Relay(Node):
 
     def work(self) -> float:
         self.keeper.work()
-        uplink = self.links[SERVER]
-        if self._credit_due or uplink.frames_in > uplink.frames_credited:
-            self._credit_due = False
-            behind = ((u, self.links[u].frames_out - taken) for u, taken in self._taken.items())
-            self.grant_credit(SERVER, {user: count for user, count in behind if count})
-        return math.inf
+        return self.grant_credit(SERVER, self._backlog)
+
+    def _backlog(self) -> dict[str, int]:
+        behind = ((user, self.links[user].frames_out - n) for user, n in self._taken.items())
+        return {user: count for user, count in behind if count}
 
     def heartbeat(self) -> None:
         self._report()

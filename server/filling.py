@@ -17,17 +17,22 @@ def fill_frames(
 ) -> Iterator[tuple[Fill, Buffer]]:
     """Small entries share a frame. Entries that this edition cannot give are left out."""
     parts: list[FillPart] = []
-    payload, reads = bytearray(), 0
+    pieces: list[Buffer] = []
+    size = reads = 0
+
+    def frame(last: bool) -> tuple[Fill, Buffer]:
+        reader.confirm()
+        payload = pieces[0] if len(pieces) == 1 else b"".join(pieces)
+        return Fill(ask.node, ask.id, tuple(parts), last), payload
+
     for part, data, count in _parts(ask, edition, reader, frame_bytes):
-        if parts and (len(payload) + len(data) > frame_bytes or reads > _MAX_RANGES):
-            reader.confirm()
-            yield Fill(ask.node, ask.id, tuple(parts), last=False), payload
-            parts, payload, reads = [], bytearray(), 0
+        if parts and (size + len(data) > frame_bytes or reads > _MAX_RANGES):
+            yield frame(last=False)
+            parts, pieces, size, reads = [], [], 0, 0
         parts.append(part)
-        payload += data
-        reads += count
-    reader.confirm()
-    yield Fill(ask.node, ask.id, tuple(parts), last=True), payload
+        pieces.append(data)
+        size, reads = size + len(data), reads + count
+    yield frame(last=True)
 
 
 def _parts(

@@ -1,6 +1,5 @@
 """The user: it keeps a cache, and rebuilds the files that it is asked for."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -97,8 +96,7 @@ class User(Node):
             self._fail(key, error)
 
     def work(self) -> float:
-        for relay in self.links:
-            self.grant_credit(relay)
+        pause = min([self.grant_credit(relay) for relay in self.links])
         self.keeper.work()
         for request in list(self._requests):
             self._resolve(request)
@@ -119,7 +117,7 @@ class User(Node):
                 self.log.info("%s: verified %s", source, quoted(transfer.entry.name))
                 self.shelf.add_verified(key)
                 self._answer_all(key, None)
-        return 0.0 if busy else _WATCH_S if self._requests else math.inf
+        return 0.0 if busy else min(pause, _WATCH_S) if self._requests else pause
 
     def heartbeat(self) -> None:
         asks = tuple(transfer.ask.id for transfer in self.transfers.values() if transfer.ask)
