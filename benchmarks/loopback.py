@@ -1,6 +1,7 @@
 """What the software itself costs, on unshaped loopback."""
 
 import re
+import shutil
 import signal
 import statistics
 import threading
@@ -12,17 +13,27 @@ from srds import Network
 from srds.cli.launcher import Launcher
 
 PAPER = Network.combination(4, 2)
-_REPEATS = 3
+_REPEATS = 5
 _STALL_S = 3.0
 
 
+def _repeated(folder, scenario):
+    """Each round's delivery time, and the links of the first. The caches are filled once."""
+    links = None
+    with filled(folder, scenario) as (one, _):
+        for _ in range(_REPEATS):
+            result = one.deliver()
+            shutil.rmtree(folder / "out")
+            links = links or result.links
+            yield result.seconds["delivery"], links
+
+
 def over_the_floor(folder):
-    """H=4, r=2, M=2, 256 MiB files; the median of three pairs"""
+    """H=4, r=2, M=2, 256 MiB files; the median of five pairs"""
     scenario, ours, floors = scenario_in(folder, PAPER, 256 * MIB, cache="2"), [], []
-    for _ in range(_REPEATS):
-        result = deliver(folder, scenario)
-        ours.append(result.seconds["delivery"])
-        floors.append(floor_seconds(folder, result.links, 256 * MIB))
+    for seconds, links in _repeated(folder, scenario):
+        ours.append(seconds)
+        floors.append(floor_seconds(folder, links, 256 * MIB))
     ours_s, floor_s = statistics.median(ours), statistics.median(floors)
     yield Row(
         "delivery over the floor", ours_s / floor_s, f"{ours_s:.2f} s, {floor_s:.2f} s", at_most=1.5
@@ -91,13 +102,12 @@ def memory(folder):
 
 
 def many_subfiles(folder):
-    """H=6, r=3, M=4 against H=4, r=2, M=2, 64 MiB files; the median of three"""
+    """H=6, r=3, M=4 against H=4, r=2, M=2, 64 MiB files; the median of five"""
     costs = []
     for network, cache in ((PAPER, "2"), (Network.combination(6, 3), "4")):
         scenario = scenario_in(folder, network, 64 * MIB, cache=cache)
-        results = [deliver(folder, scenario) for _ in range(_REPEATS)]
-        links = results[0].links
-        seconds = statistics.median(result.seconds["delivery"] for result in results)
+        times, (links, *_) = zip(*_repeated(folder, scenario), strict=True)
+        seconds = statistics.median(times)
         costs.append(1e9 * seconds / sum(link.payload_bytes for link in links))
     yield Row(
         "headers on the worst link, %",

@@ -109,6 +109,7 @@ class OneRound:
         self._cache_bytes = float(shares * sum(self._sizes))
         self._verified_at: dict[str, float] = {}
         self._seconds: dict[str, float] = {}
+        self._rounds = 0
         self.waited_s = 0.0  # From the requests to the last verified file.
 
     def fill_caches(self, began: float) -> None:
@@ -120,6 +121,8 @@ class OneRound:
 
     def deliver(self) -> RunResult:
         launcher, asked_at = self._launcher, time.monotonic()
+        self._verified_at.clear()
+        self._rounds += 1
         for user, target in self._targets.items():
             launcher.order(user, "deliver", name=self._files[user], path=str(target.absolute()))
         launcher.wait_for(self._delivered, "delivery")
@@ -157,11 +160,11 @@ class OneRound:
         for user in self._targets:
             if (at := self._launcher.answer(user, "deliver", float)) is not None:
                 self._verified_at[user] = at
-        if status.rounds_total > 1:
+        if status.rounds_total > self._rounds:
             raise SrdsError(
-                f"one round was not enough: {status.rounds[-1].note or 'a user asked again'}"
+                f"one round was not enough: {status.rounds[1].note or 'a user asked again'}"
             )
-        if not status.rounds or status.rounds[0].state == "planning":
+        if status.rounds_total < self._rounds or status.rounds[0].state == "planning":
             self._progress.update("planning")
             return False
         latest = status.rounds[0]

@@ -24,7 +24,8 @@ class FormatError(SrdsError):
 
 
 def pack(value: object) -> bytes:
-    packed: bytes = msgpack.packb(msgspec.to_builtins(value, builtin_types=(bytes,)))
+    # The default buffer is 256 KiB, allocated anew for every header.
+    packed: bytes = msgpack.packb(msgspec.to_builtins(value, builtin_types=(bytes,)), buf_size=4096)
     return packed
 
 

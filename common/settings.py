@@ -28,8 +28,8 @@ class Tuning(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     slow_user_s: Seconds = 10.0
     request_timeout_s: Seconds = 20.0
     scan_s: Seconds = 1.0
-    frame_bytes: Annotated[int, Meta(ge=64, le=1 << 20)] = 256 << 10
-    window_frames: Annotated[int, Meta(ge=1, le=128)] = 8
+    frame_bytes: Annotated[int, Meta(ge=64, le=1 << 20)] = 512 << 10
+    window_frames: Annotated[int, Meta(ge=1, le=128)] = 4
     downloads: str = "4GiB"
 
     @property

@@ -6,7 +6,7 @@ from collections.abc import Collection
 from srds.common.messages import Credit
 
 # A relay holds its users' backlogs, so they share this many frames when there are many users.
-_RELAY_FRAMES = 256
+_RELAY_FRAMES = 128
 
 
 class Window:

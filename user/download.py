@@ -7,7 +7,7 @@ from collections.abc import Generator, Iterable
 from srds.coding.codes import recovered_strips
 from srds.common.cache import Cache, NotCachedError
 from srds.common.catalogue import Entry
-from srds.common.digest import BLOCK_BYTES, block_count, block_range, combine, hash_block
+from srds.common.digest import BLOCK_BYTES, BlockHashes, block_count, block_range, combine
 from srds.common.intervals import Intervals, Range, chunks
 from srds.common.packing import Buffer, FormatError, pack
 from srds.common.precode import is_recoverable
@@ -18,6 +18,7 @@ PARTIAL, JOURNAL = ".part", ".journal"
 _RECORD = struct.Struct("<QQ")
 _STEP_BYTES = 1 << 20
 _STEP_RANGES = 2048
+_HASHED_AT_ONCE_BYTES = 32 << 10  # Shorter ranges seldom follow on from each other.
 
 
 class Download:
@@ -29,7 +30,6 @@ class Download:
         self.known = Intervals()
         self._folder, self._name = folder, entry.key.hex()
         self._space = entry.address_space
-        self._hashes: dict[int, bytes] = {}
         self._unsaved: list[Range] = []
         head = b"SRDJ" + pack((DOWNLOAD_FORMAT, entry.codes))
         journal = load(folder, self._name + JOURNAL)
@@ -51,6 +51,7 @@ class Download:
             self._journal.write(0, journal)
             self._journal_bytes = len(journal)
             self._files = files.pop_all()
+        self._hashes = BlockHashes(self._blob, entry.size)
 
     @property
     def recoverable(self) -> bool:
@@ -65,6 +66,8 @@ class Download:
             for start, size in self.known.add(offset, length):
                 at = position + start - offset
                 self._blob.write(start, view[at : at + size])
+                if size >= _HASHED_AT_ONCE_BYTES:
+                    self._hashes.on_written(start, view[at : at + size])
                 self._unsaved.append((start, size))
             position += length
 
@@ -81,10 +84,10 @@ class Download:
         for block in touched:
             if (
                 block * BLOCK_BYTES < size
-                and block not in self._hashes
+                and block not in self._hashes.done
                 and self.known.covers(*block_range(block, size))
             ):
-                self._hashes[block] = hash_block(self._blob, block, size)
+                self._hashes.finish(block)
 
     def copy_from(self, cache: Cache) -> Generator[None, None, None]:
         """Write the user's own cached part of the file."""
@@ -108,10 +111,10 @@ class Download:
                 yield
         blocks = range(block_count(self.entry.size))
         for block in blocks:
-            if block not in self._hashes:
-                self._hashes[block] = hash_block(self._blob, block, self.entry.size)
+            if block not in self._hashes.done:
+                self._hashes.finish(block)
                 yield
-        return combine(map(self._hashes.__getitem__, blocks)) == self.entry.digest
+        return combine(map(self._hashes.done.__getitem__, blocks)) == self.entry.digest
 
     def finish(self) -> None:
         """Give the verified file its final name."""
