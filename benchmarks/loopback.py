@@ -73,10 +73,10 @@ def _peaks(folder, scenario, stalled):
 
 
 def memory(folder):
-    """H=4, r=2, M=2, 100 MiB and 1 GiB files; peak anonymous memory of any process"""
+    """H=4, r=2, a third cached, three files of 100 MiB or 1 GiB; peak anonymous memory"""
     runs = {}
     for size in (100, 1024):
-        scenario = scenario_in(folder, PAPER, size * MIB, cache="2")
+        scenario = scenario_in(folder, PAPER, size * MIB, files=3)  # Few, so that all fits in RAM.
         for stalled in (False, True):
             peaks, _ = runs[size, stalled] = _peaks(folder, scenario, stalled)
             detail = ", ".join(f"{role} {mib:.0f}" for role, mib in peaks.items())

@@ -1,5 +1,6 @@
 """What the three node programs share: their options, start-up, logging and shutdown."""
 
+import ctypes
 import logging
 import os
 import signal
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
     from srds.common.web import Pages
 
 F = TypeVar("F", bound=Callable[..., Any])
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # From malloc.h.
 _PATH = click.Path(path_type=Path)
 
 
@@ -150,6 +152,7 @@ class Program:
         if self._supervised:
             own: Handlers = {"counters": lambda _: self.loop.call(node.own_status)}
             obey(own | (handlers or {}), self._scratch)
+        _keep_frame_buffers()
         self.loop.run(node)
         node.log.info("stopped")
         # Everything on disk survives a kill, so there is nothing to wait for: not even a solver.
@@ -187,6 +190,13 @@ class Program:
 def http_url(listener: socket.socket) -> str:
     host, port = listener.getsockname()[:2]
     return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+
+
+def _keep_frame_buffers() -> None:
+    """By default glibc hands each frame's memory back to the kernel, and faults it in again."""
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(_M_MMAP_THRESHOLD, 4 << 20)
+        mallopt(_M_TRIM_THRESHOLD, 16 << 20)
 
 
 def _log_as(name: str, level: int) -> None:

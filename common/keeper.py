@@ -135,8 +135,10 @@ class Keeper:
         idle = [path for path, serial in self.paths.items() if serial and path not in self._fills]
         if now < self._disk_retry_at:
             return
-        for left, path in zip(range(len(idle), 0, -1), idle, strict=True):
-            count = min(-(-len(self._wanted) // left), MAX_FILL_ENTRIES)
+        for path in idle:
+            # A path that is not ready yet is left its share too.
+            free = sum(link.dialled for link in self._node.links.values()) - len(self._fills)
+            count = min(-(-len(self._wanted) // free), MAX_FILL_ENTRIES)
             if keys := list(itertools.islice(self._wanted, count)):
                 self._ask(path, keys)
 

@@ -7,9 +7,13 @@ from support.commands import invoke
 
 
 @pytest.mark.timeout(400)
-def test_every_number_of_the_paper_as_planned_and_as_measured():
-    claims = json.loads(invoke("paper", "--json").stdout)["claims"]
-    assert len(claims) == 32 and sum(bool(claim["measured"]) for claim in claims) == 20
+@pytest.mark.parametrize(
+    ("option", "measured"),
+    [("--no-measure", 0), pytest.param("--measure", 20, marks=pytest.mark.slow)],
+)
+def test_every_number_of_the_paper(option, measured):
+    claims = json.loads(invoke("paper", option, "--json").stdout)["claims"]
+    assert len(claims) == 32 and sum(bool(claim["measured"]) for claim in claims) == measured
     misprinted = [claim for claim in claims if claim["misprint"]]
     assert [claim["planned"] for claim in misprinted] == [["1/10", "1/30", "1/20", "1/20"]]
     for claim in claims:

@@ -38,7 +38,8 @@ def test_the_papers_example(library, processes_under):
             7 / 15 if link["from"] == "server" else 1 / 3, rel=0.001
         )
         assert link["payload_bytes"] == pytest.approx(link["load"] * 8 * MIB, abs=8)
-        assert link["placement_bytes"] > 0
+    placed = sum(link["placement_bytes"] for link in result["links"])
+    assert placed == pytest.approx(2 * 6 * 16 * MIB, rel=0.001)  # Six caches, over two hops.
     assert 0 < headers(result) < 0.01
     assert all(0.999 * 16 * MIB < user["cache_bytes"] <= 16 * MIB for user in result["users"])
     assert set(result["seconds"]) == {"startup", "placement", "planning", "delivery"}

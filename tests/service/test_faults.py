@@ -15,6 +15,7 @@ import srds
 from srds.common.wire import MAX_FRAME_BYTES
 from support.by_hand import ByHand, listener
 from support.commands import MIB, make_library, wait_until
+from support.networks import PAPER
 
 SIZE = 3 * MIB
 LINK = SIZE // 3  # What a round puts on each server link, and placement three times that.
@@ -61,6 +62,15 @@ def test_a_relay_is_killed_and_the_rest_takes_the_others(net, delivers):
     assert sprung.is_set()
     assert received(net, "user-1", "payload") < 1.1 * 2 * LINK
     assert [n["name"] for n in net.status()["nodes"] if not n["healthy"]] == ["relay-1"]
+
+
+def test_a_relay_is_killed_under_a_solved_and_precoded_placement(library, contents, delivers):
+    with contextlib.closing(ByHand(library, PAPER, scheme="best")) as net:
+        net.start()
+        net.wait_ready()
+        sprung = net.taps["relay-1"].after(LINK // 4, lambda _: net.kill("relay-1"))
+        delivers(net, {f"user-{n}": f"file-{n % 3 + 1}" for n in range(1, 7)})
+        assert sprung.is_set()
 
 
 def test_the_server_is_killed_and_nothing_is_sent_twice(net, delivers):
