@@ -25,12 +25,14 @@ class Tape:
         return Span(stop - start, ((self, start, stop),) if stop > start else ())
 
     def ranges(self, start: Amount, stop: Amount) -> list[tuple[Any, Any]]:
-        first = bisect_right(self.ends, start)
-        last = bisect_left(self.ends, stop, first) + 1
-        skipped = start - (int(self.ends[first - 1]) if first else 0)
+        # A memoryview gives plain integers, which are searched much faster than numpy's.
+        ends: Any = self.ends if self.ends.dtype.hasobject else self.ends.data
+        first = bisect_right(ends, start)
+        last = bisect_left(ends, stop, first) + 1
+        skipped = start - (ends[first - 1] if first else 0)
         found = []
         for offset, end in zip(
-            self.offsets[first:last].tolist(), self.ends[first:last].tolist(), strict=True
+            self.offsets[first:last].tolist(), ends[first:last].tolist(), strict=True
         ):
             if (length := min(end, stop) - start) > 0:
                 found.append((offset + skipped, length))

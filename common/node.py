@@ -24,7 +24,7 @@ Chore = Iterator[None]
 
 _PROBLEM_SHOWN_S = 60.0
 _DROPS_LOGGED = 10
-_CREDIT_DELAY_S = 0.02
+_CREDIT_DELAY_S = 0.05
 
 
 class Wires(Protocol):

@@ -2,7 +2,7 @@
 
 import struct
 from collections.abc import Sequence
-from itertools import chain
+from itertools import chain, starmap
 from typing import TypeVar
 
 import msgpack
@@ -42,8 +42,7 @@ def pack_ranges(ranges: Sequence[Range]) -> bytes:
         form = 2
     else:
         form = int(max(numbers[1::2], default=0) >= 1 << 16)
-    layout = _RANGE_STRUCTS[form].pack
-    return b"".join([bytes([form]), *(layout(*pair) for pair in ranges)])
+    return bytes([form]) + b"".join(starmap(_RANGE_STRUCTS[form].pack, ranges))
 
 
 def unpack_ranges(data: bytes) -> list[Range]:

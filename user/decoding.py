@@ -1,5 +1,6 @@
 """Recover a user's own terms from a frame, by cancelling the others with its cache."""
 
+import contextlib
 from collections import OrderedDict
 from collections.abc import Container, Iterator
 
@@ -8,7 +9,7 @@ import numpy as np
 from srds.coding.codes import mds_decode, unmix
 from srds.common.cache import Cache, NotCachedError
 from srds.common.intervals import Range
-from srds.common.messages import Data, Share
+from srds.common.messages import Data, Item, Share, WireTerm
 from srds.common.packing import FormatError, unpack_ranges
 
 
@@ -19,6 +20,7 @@ class Decoder:
         self._name, self._cache, self._max_waiting_bytes = name, cache, max_waiting_bytes
         self._waiting: OrderedDict[tuple[int, int], dict[int, bytes]] = OrderedDict()
         self._waiting_bytes = 0
+        self._buffers = (np.empty(0, np.uint8), np.empty(0, np.uint8))
 
     def decode(
         self, frame: Data, payload: memoryview, wanted: Container[bytes]
@@ -38,23 +40,23 @@ class Decoder:
                 data = memoryview(combined)
             if len(data) < own.length:
                 raise FormatError("a term is longer than its sum")
-            result = np.frombuffer(data, np.uint8, own.length)
-            try:
-                for term in item.terms:
-                    if term is not own and term.sum == own.sum and term.length:
-                        other = (
-                            np.zeros(own.length, np.uint8)
-                            if term.length < own.length
-                            else np.empty(own.length, np.uint8)
-                        )
-                        ranges = unpack_ranges(term.ranges)
-                        self._cache.gather(
-                            frame.files[term.file], ranges, other.data[: term.length]
-                        )
-                        result = np.bitwise_xor(result, other, out=other)
-            except NotCachedError:
-                continue
-            yield key, unpack_ranges(own.ranges), result.data
+            with contextlib.suppress(NotCachedError):
+                yield key, unpack_ranges(own.ranges), self._cancel(frame, item, own, data)
+
+    def _cancel(self, frame: Data, item: Item, own: WireTerm, data: memoryview) -> memoryview:
+        """The sum without the other users' terms. The result is valid until the next call."""
+        length, result = own.length, data[: own.length]
+        if len(self._buffers[0]) < length:
+            self._buffers = (np.empty(length, np.uint8), np.empty(length, np.uint8))
+        out, other = self._buffers[0][:length], self._buffers[1][:length]
+        for term in item.terms:
+            if term is not own and term.sum == own.sum and term.length:
+                if term.length < length:
+                    other[term.length :] = 0
+                ranges = unpack_ranges(term.ranges)
+                self._cache.gather(frame.files[term.file], ranges, other.data[: term.length])
+                result = np.bitwise_xor(result, other, out=out).data
+        return result
 
     def _combine(self, share: Share, data: bytes) -> bytes | None:
         group = (share.id, len(data))

@@ -46,6 +46,8 @@ class Download:
             for offset, length in _RECORD.iter_unpack(records[: len(records) // 16 * 16]):
                 if offset + length <= written:
                     self.known.add(offset, length)
+            # At its full length from the start: a write that extends a file costs more.
+            self._blob.truncate(self._space)
             journal = head + b"".join(_RECORD.pack(*known) for known in self.known)
             self._journal.truncate(0)
             self._journal.write(0, journal)
