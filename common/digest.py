@@ -47,7 +47,7 @@ class BlockHashes:
     def finish(self, block: int) -> None:
         """Call once all of the block has been written."""
         start, length = block_range(block, self._size)
-        hasher, reached = self._begun.pop(block, None) or (blake3(), start)
+        hasher, reached = self._begun.pop(block, (blake3(), start))
         self.done[block] = hasher.update(
             self._blob.read(reached, start + length - reached)
         ).digest()

@@ -24,9 +24,9 @@ class FormatError(SrdsError):
 
 
 def pack(value: object) -> bytes:
-    # The default buffer is 256 KiB, allocated anew for every header.
-    packed: bytes = msgpack.packb(msgspec.to_builtins(value, builtin_types=(bytes,)), buf_size=4096)
-    return packed
+    plain = msgspec.to_builtins(value, builtin_types=(bytes,))
+    # The default buffer is 256 KiB, allocated anew for every header. The stubs lack this option.
+    return msgpack.packb(plain, buf_size=4096)  # type: ignore[call-arg]
 
 
 def unpack(data: Buffer, kind: type[T]) -> T:

@@ -121,7 +121,7 @@ class Server(Node):
     def refusal(self, asked: Asked) -> str | None:
         """Why this ask cannot be in a round now."""
         if not self.edition or not (source := self.edition.sources.get(asked.ask.key)):
-            return "the file is no longer in the library"
+            return "the source file changed or was removed"
         if asked.holdings.catalogue.stamps != self.edition.catalogue.stamps:
             return "the placement keeps changing"
         if not self.roster.paths(asked.user):
@@ -211,8 +211,12 @@ class Server(Node):
 
     def heartbeat(self) -> None:
         offer = Offer(True, self.edition.catalogue.serial if self.edition else 0)
-        for relay, link in self.links.items():
+        for relay in self.links:
             self.send(relay, offer)
+        self._measure_links()
+
+    def _measure_links(self) -> None:
+        for relay, link in self.links.items():
             self.roster.measure(SERVER, relay, link.sent, self.now)
 
     def summary(self) -> NodeStatus:
@@ -222,6 +226,7 @@ class Server(Node):
         )
 
     def status(self) -> Status:
+        self._measure_links()
         catalogue = self.edition.catalogue if self.edition else Catalogue()
         nodes = [self.summary(), *self.roster.node_statuses(catalogue.serial)]
         links, totals = self.roster.link_statuses(), self.rounds.totals

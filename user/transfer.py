@@ -134,13 +134,13 @@ class Transfer:
                 self._troubled(ask.reason or "the server's answers do not complete the file")
         if not paths:
             self._troubled(NO_PATH)
-        elif not self.ask and not self._can_ask():
+        elif not (self.ask or self._trouble or self._can_ask()):
             self._troubled("the server's catalogue has not arrived")
         waiting = self.ask and paths
         if self._trouble and not waiting:
             reason, since = self._trouble
             if now - since > self._node.tuning.request_timeout_s:
-                raise FetchError(reason)
+                raise FetchError(f"cannot get {quoted(self.entry.name)}: {reason}")
         if now - self._progress_at > _MAX_IDLE_S:
             raise FetchError(f"nothing has arrived for {_MAX_IDLE_S:.0f} s")
 

@@ -81,7 +81,9 @@ def test_the_server_is_killed_and_nothing_is_sent_twice(net, delivers):
     assert net.sent("placement_bytes") == 0
 
 
-def test_a_user_is_killed_and_resumes(net, delivers):
+def test_a_user_is_killed_and_resumes(build, delivers):
+    (net := build(tuning={"window_s": 3})).start()  # Long, so that all three are in one round.
+    net.wait_ready()
     sprung = net.taps["relay-1"].after(LINK * 3 // 4, lambda _: net.kill("user-1"))
     with ThreadPoolExecutor() as pool:
         doomed = pool.submit(net.get, "user-1", "file-1")
