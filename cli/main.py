@@ -42,7 +42,11 @@ class _Commands(click.Group):
             ctx.exit(1)
 
 
-@click.group("srds", cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    "srds",
+    cls=_Commands,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
 @click.version_option(package_name="srds")
 def srds() -> None:
     """Coded caching for relay networks, on real files, over real sockets.
