@@ -170,7 +170,11 @@ class MemoryNetwork:
 
     def settle(self) -> None:
         """Run until every link is up and every cache is full."""
-        self.run_until(lambda: not self._busy and self.server.status().ready)
+        # Reports in flight may outdate the status, but a large network is never quite silent.
+        stale_until = self.now + self._tuning.link_timeout_s
+        self.run_until(
+            lambda: (not self._busy or self.now > stale_until) and self.server.status().ready
+        )
 
     def tick(self) -> None:
         """Deliver a few messages of each connection, then step every node that has work."""
