@@ -66,15 +66,15 @@ def _peaks(folder, scenario, stalled):
             user = launcher.children["user-1"].process
             for delay_s, number in ((0.2, signal.SIGSTOP), (0.2 + _STALL_S, signal.SIGCONT)):
                 threading.Timer(delay_s, user.send_signal, [number]).start()
-        seconds = one.deliver().seconds["delivery"]
+        result = one.deliver()
         launcher.done.set()
         launcher.sampler.join()
-    return launcher.peaks_mib, seconds
+    return launcher.peaks_mib, result
 
 
 def memory(folder):
     """H=4, r=2, a third cached, three files of 100 MiB or 1 GiB; peak anonymous memory"""
-    runs = {}
+    runs, floors = {}, {}
     for size in (100, 1024):
         scenario = scenario_in(folder, PAPER, size * MIB, files=3)  # Few, so that all fits in RAM.
         for stalled in (False, True):
@@ -86,18 +86,25 @@ def memory(folder):
                 detail,
                 at_most=200,
             )
+        floors[size] = floor_seconds(folder, runs[size, False][1].links, size * MIB)
     for stalled in (False, True):
         (small, _), (large, _) = runs[100, stalled], runs[1024, stalled]
         growth = max(large[role] / small[role] for role in small)
         yield Row(
             f"1 GiB over 100 MiB, worst role{', a user stalled' * stalled}", growth, at_most=1.2
         )
-    small_s, large_s = runs[100, False][1], runs[1024, False][1]
+    small_s, large_s = (runs[size, False][1].seconds["delivery"] for size in (100, 1024))
     yield Row(
         "time per byte, 1 GiB over 100 MiB",
         large_s / small_s / 10.24,
         f"{large_s:.2f} s, {small_s:.2f} s",
         at_most=1.3,
+    )
+    # The larger output is written back to the disk meanwhile, which can slow any program.
+    yield Row(
+        "the same for the floor",
+        floors[1024] / floors[100] / 10.24,
+        f"{floors[1024]:.2f} s, {floors[100]:.2f} s",
     )
 
 
