@@ -17,6 +17,7 @@ _CATALOGUE_FILE = "catalogue"
 _RETRY_S = 1.0
 _DISK_RETRY_S = 10.0
 _LOOK_FOR_LOSS_S = 5.0
+_LOT_BYTES = 8 << 20
 
 
 @dataclass
@@ -139,8 +140,18 @@ class Keeper:
             # A path that is not ready yet is left its share too.
             free = sum(link.dialled for link in self._node.links.values()) - len(self._fills)
             count = min(-(-len(self._wanted) // free), MAX_FILL_ENTRIES)
-            if keys := list(itertools.islice(self._wanted, count)):
+            if keys := self._next_lot(count):
                 self._ask(path, keys)
+
+    def _next_lot(self, count: int) -> list[bytes]:
+        """Large files are asked for one at a time, so that they go to whichever path is free."""
+        keys, size = [], 0
+        for key in itertools.islice(self._wanted, count):
+            keys.append(key)
+            size += self.catalogue.entries[self.catalogue.places[key]].size
+            if size >= _LOT_BYTES:
+                break
+        return keys
 
     def _missing(self) -> int:
         caches = self._node.name in self.catalogue.stamps

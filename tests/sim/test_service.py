@@ -246,3 +246,11 @@ def test_a_new_file_is_served_while_a_long_placement_goes_on(library):
     pass_time(net, 3)
     assert fetch_together(net, {"user-1": "added"}) == {"user-1": added["added"]}
     assert net.nodes["user-1"].summary().missing_files >= 4
+
+
+def test_large_files_that_sort_together_are_placed_over_all_paths(library, monkeypatch):
+    monkeypatch.setattr("srds.common.keeper._LOT_BYTES", SIZE)
+    make_library(library, [SIZE] * 4 + [10] * 4)
+    net = simulated(library)
+    placed = [link.received.placement for link in net.nodes["user-1"].links.values()]
+    assert max(placed) < 0.8 * sum(placed)
