@@ -12,12 +12,14 @@ from srds.cli.main import srds as srds_group
 
 SRDS = [sys.executable, "-P", "-m", "srds"]
 KIB, MIB = 1 << 10, 1 << 20
+# A test's own time limit ends its command sooner. This one is for threads, which that cannot reach.
+_LIMIT_S = 900
 
 
 def srds(*arguments, status=0, **options):
     """The finished process, which must have ended with `status` and no traceback."""
     done = subprocess.run(
-        [*SRDS, *map(str, arguments)], capture_output=True, text=True, timeout=100, **options
+        [*SRDS, *map(str, arguments)], capture_output=True, text=True, timeout=_LIMIT_S, **options
     )
     assert done.returncode == status, done.stderr
     assert "Traceback" not in done.stderr
