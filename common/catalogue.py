@@ -61,6 +61,9 @@ class Catalogue(Struct, frozen=True, dict=True):
         """Each key's place in `entries`, which is also its bit in a node's `held`."""
         return {entry.key: place for place, entry in enumerate(self.entries)}
 
+    def entry(self, key: bytes) -> Entry:
+        return self.entries[self.places[key]]
+
     def holds(self, held: bytes, key: bytes) -> bool:
         byte, bit = divmod(self.places.get(key, 8 * len(held)), 8)
         return byte < len(held) and bool(held[byte] >> bit & 1)

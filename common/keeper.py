@@ -119,8 +119,8 @@ class Keeper:
             self.cache.drop_vanished()
         while self.cache.damaged:
             key = self.cache.damaged.pop()
-            if (place := self.catalogue.places.get(key)) is not None:
-                name = quoted(self.catalogue.entries[place].name)
+            if key in self.catalogue.places:
+                name = quoted(self.catalogue.entry(key).name)
                 self._node.complain(f"the cache of {name} is corrupt or lost")
                 self._want([key])
         if now < self._retry_at:
@@ -137,18 +137,18 @@ class Keeper:
         if now < self._disk_retry_at:
             return
         for path in idle:
-            # A path that is not ready yet is left its share too.
-            free = sum(link.dialled for link in self._node.links.values()) - len(self._fills)
-            count = min(-(-len(self._wanted) // free), MAX_FILL_ENTRIES)
-            if keys := self._next_lot(count):
-                self._ask(path, keys)
+            if self._wanted:
+                self._ask(path, self._next_lot())
 
-    def _next_lot(self, count: int) -> list[bytes]:
+    def _next_lot(self) -> list[bytes]:
         """Large files are asked for one at a time, so that they go to whichever path is free."""
+        # A path that is not ready yet is left its share too.
+        free = sum(link.dialled for link in self._node.links.values()) - len(self._fills)
+        count = min(-(-len(self._wanted) // free), MAX_FILL_ENTRIES)
         keys, size = [], 0
         for key in itertools.islice(self._wanted, count):
             keys.append(key)
-            size += self.catalogue.entries[self.catalogue.places[key]].size
+            size += self.catalogue.entry(key).size
             if size >= _LOT_BYTES:
                 break
         return keys
@@ -206,7 +206,7 @@ class Keeper:
         self._node.beat_soon()
 
     def _extend_entry(self, part: FillPart, data: memoryview) -> None:
-        entry = self.catalogue.entries[self.catalogue.places[part.key]]
+        entry = self.catalogue.entry(part.key)
         # An index takes at most a few bytes for each byte of data.
         if part.offset + part.length > part.total or part.total > 4 * entry.address_space + 1024:
             raise FormatError("a cache entry is longer than it may be")
