@@ -3,9 +3,15 @@
 # docker compose up --build --detach    start the network
 # docker compose run --rm check         have all users fetch at once, and print the link counters
 #
+# To take a changed configuration without cutting a download, with NODE as each that must hear:
+#   docker compose up setup
+#   docker compose up --detach --remove-orphans
+#   docker compose exec -T NODE sh -c 'kill -HUP 1'
+#
 # SRDS_LIBRARY=./folder    serve this folder, and not the sample library
 # SRDS_OWNER=UID:GID       run the server as the owner of a library that others cannot read
 # SRDS_PORTS=0             publish on any free ports
+# TZ=Europe/Paris          the time zone of fill_hours
 # SRDS_IMAGE, SRDS_BASE_IMAGE    the image's name, and what it is built on
 x-node: &node
   image: ${SRDS_IMAGE:-srds}
@@ -18,7 +24,7 @@ x-node: &node
       - python
       - -IS
       - -c
-      - 'import _socket; s = _socket.socket(); s.connect((b''127.0.0.1'', 8080)); s.send(b''GET /health HTTP/1.0\r\n\r\n''); raise SystemExit(b''HTTP/1.1 200'' not in b''''.join(iter(lambda: s.recv(999), b'''')))'
+      - 'import _socket; at = (b''127.0.0.1'', 8080); ask = lambda s: s.connect(at) or s.sendall(b''GET /health HTTP/1.0\r\n\r\n'') or b''''.join(iter(lambda: s.recv(999), b'''')); said = ask(_socket.socket()); ssl = said.startswith(b''HTTP/1.1 400'') and __import__(''ssl''); said = ask(ssl._create_unverified_context().wrap_socket(ssl.socket())) if ssl else said; raise SystemExit(b''HTTP/1.1 200'' not in said)'
     interval: 5s
     timeout: 5s
     start_period: 60s
@@ -57,6 +63,7 @@ services:
     security_opt:
       - no-new-privileges:true
     network_mode: none
+    secrets: [library]
     volumes:
       - type: bind
         source: ./deploy/srds.toml
@@ -93,6 +100,8 @@ services:
         read_only: true
         bind:
           propagation: rprivate
+    environment:
+      TZ: ${TZ:-UTC}
     user: ${SRDS_OWNER:-10001:10001}
     ports:
       - 127.0.0.1:${SRDS_PORTS:-8000}:8080
@@ -269,3 +278,6 @@ volumes:
   user-4: {}
   user-5: {}
   user-6: {}
+secrets:
+  library:
+    file: ${SRDS_LIBRARY:-/dev/null}

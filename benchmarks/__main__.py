@@ -1,22 +1,62 @@
-"""`python -m benchmarks [NAME ...]`: print each figure beside its target."""
+"""`python -m benchmarks [NAME ...]`: print each figure beside its target.
+
+A name is one benchmark, or `times` or `bytes` for a group. The first needs a quiet machine.
+"""
 
 import os
+import signal
 import sys
 import tempfile
+import time
+import traceback
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from benchmarks import crowd, gateway, library, loopback, scale, shaped, tiers, traffic
+from benchmarks import (
+    apt_cache,
+    crowd,
+    gateway,
+    hits,
+    library,
+    loopback,
+    mixed,
+    processor,
+    real_clients,
+    real_log,
+    scale,
+    shaped,
+    shared,
+    tiers,
+    traffic,
+    uplinks,
+)
 
-BENCHMARKS = {
+BYTES = {
+    "metadata": mixed.metadata,
+    "same-file": shared.same_file,
+    "shared-fill": shared.shared_fill,
+    "sites": shared.sites,
+    **tiers.BENCHMARKS,
+}
+TIMES = {
+    "fair-share": mixed.fair_share,
+    "unstated-rates": mixed.unstated_rates,
+    "five-downloads": mixed.five_downloads,
+    "real-clients": real_clients.all_at_once,
+    "real-log": real_log.beside_local_caches,
+    "real-log-uploads": real_log.beside_sharded_caches,
+    "uplinks": uplinks.busy,
+    "uplinks-alone": uplinks.alone,
+    "uplinks-relays": uplinks.relays,
+    "apt-sites": apt_cache.six_sites,
+    "processor": processor.per_gigabyte,
     "late": traffic.late_requests,
     "first-fill": traffic.first_fill,
     "slow-links": traffic.slow_links,
     "round-trip": traffic.round_trip,
     "arrivals": traffic.random_arrivals,
     "viewers": traffic.viewers,
-    **tiers.BENCHMARKS,
     "shaped-4": shaped.four_relays,
     "shaped-6": shaped.six_relays,
     "shaped-best": shaped.best_placement,
@@ -25,32 +65,52 @@ BENCHMARKS = {
     "memory": loopback.memory,
     "subfiles": loopback.many_subfiles,
     "small-files": loopback.small_files,
+    "hit-large": hits.large_file,
+    "hit-small": hits.small_files,
+    "hit-flood": hits.flood,
+    "pipelined-apt": hits.pipelined_apt,
     "paused-clients": gateway.paused_clients,
     "large-folders": gateway.large_folders,
     "20000-files": library.twenty_thousand,
     "200000-files": library.two_hundred_thousand,
+    "origin-misses": library.origin_misses,
     "filling-subfiles": library.many_subfiles,
     "demo": scale.demo,
     "planning": scale.planning,
     "70-users": scale.seventy_users,
     "5000-users": crowd.many_users,
     "1000-users": scale.a_thousand_users,
+    "estimate": real_log.estimate_time,
 }
+BENCHMARKS = BYTES | TIMES
+GROUPS = {"bytes": BYTES, "times": TIMES}
 
 
-def main(names):
-    if unknown := set(names) - BENCHMARKS.keys():
-        sys.exit(f"no benchmark {', '.join(unknown)}: choose from {', '.join(BENCHMARKS)}")
-    missed = 0
-    for name in names or BENCHMARKS:
-        print(f"\n{name}: {BENCHMARKS[name].__doc__}", flush=True)
-        with tempfile.TemporaryDirectory(prefix="srds-bench-") as folder:
+def _run(name):
+    """Returns how many targets were missed. A benchmark that fails counts as one."""
+    print(f"\n{name}: {BENCHMARKS[name].__doc__}", flush=True)
+    began, missed = time.monotonic(), 0
+    with tempfile.TemporaryDirectory(prefix="srds-bench-") as folder:
+        try:
             for row in BENCHMARKS[name](Path(folder)):
                 print(f"  {row}", flush=True)
                 missed += row.missed
+        except Exception:
+            traceback.print_exc()
+            missed += 1
+    print(f"  ({time.monotonic() - began:.0f} s)", flush=True)
+    return missed
+
+
+def main(given):
+    names = [name for word in given for name in GROUPS.get(word, [word])]
+    if unknown := set(names) - BENCHMARKS.keys():
+        sys.exit(f"no benchmark {', '.join(unknown)}: choose from {', '.join(BENCHMARKS)}")
+    missed = sum(map(_run, names or BENCHMARKS))
     print(f"\nTargets missed or not run: {missed}")
     return bool(missed)
 
 
 if __name__ == "__main__":
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that namespaces are removed.
     sys.exit(main(sys.argv[1:]))

@@ -1,8 +1,11 @@
 """HTTP clients for a running srds network and for its nginx peer, which record each arrival."""
 
 import contextlib
+import functools
 import http.client
+import itertools
 import math
+import random
 import shutil
 import socket
 import time
@@ -12,6 +15,8 @@ from typing import NamedTuple
 from srds.common.model.settings import Ranking, Tuning
 from srds.common.model.status import Status
 
+HTTP_PORT = 8080  # Of a gateway or a peer, inside its namespace.
+GATEWAY_URL = f"http://127.0.0.1:{HTTP_PORT}/files"
 _CHUNK_BYTES = 128 << 10
 _TIMEOUT_S = 300
 
@@ -50,12 +55,27 @@ def at_times(starts, jobs):
         return list(pool.map(run, starts, jobs))
 
 
-def _get(connection, path, span, expected, began, play=None):
+def write_files(library, sizes):
+    """Files of seeded noise, from their sizes by name."""
+    for name, size in sizes.items():
+        (library / name).parent.mkdir(parents=True, exist_ok=True)
+        (library / name).write_bytes(random.Random(name).randbytes(size))
+
+
+def wait_until(condition, what, timeout_s=300, period_s=0.1):
+    deadline = time.monotonic() + timeout_s
+    while not condition():
+        if time.monotonic() > deadline:
+            raise RuntimeError(f"waited {timeout_s} s for {what}")
+        time.sleep(period_s)
+
+
+def _get(connection, path, span, expected, began, play=None, headers=None):
     """Every byte is compared with the library's. `play` is a player's rate and its buffer."""
-    headers = {"Range": f"bytes={span[0]}-{span[1] - 1}"} if span else {}
-    connection.request("GET", path, headers=headers)
+    ranged = {"Range": f"bytes={span[0]}-{span[1] - 1}"} if span else {}
+    connection.request("GET", path, headers=ranged | (headers or {}))
     response, curve, count, playing_at = connection.getresponse(), [], 0, None
-    while data := response.read(_CHUNK_BYTES):
+    while data := response.read1(_CHUNK_BYTES):
         if data != expected.read(len(data)):
             raise RuntimeError(f"{path} arrived wrong: {data[:200]!r}")
         count += len(data)
@@ -63,8 +83,9 @@ def _get(connection, path, span, expected, began, play=None):
         if play and count >= play[0] * play[1]:
             playing_at = playing_at or now
             time.sleep(max(0.0, playing_at + count / play[0] - play[1] - now))
-    if response.length:
+    if response.length or (not span and expected.read(1)):
         raise RuntimeError(f"{path} was cut short")
+    response.close()
     return curve
 
 
@@ -73,11 +94,56 @@ def server_links(launcher):
     return [link for link in status.links if link.source == "server"]
 
 
-class Service:
+class Gateways:
+    """Something that serves the folder `library` under /files/ at each user of `network`.
+
+    A subclass gives those two, and `socket_to(user)`.
+    """
+
+    def connect(self, user):
+        connection = http.client.HTTPConnection("127.0.0.1")
+        connection.sock, connection.auto_open = self.socket_to(user), False
+        return contextlib.closing(connection)
+
+    def get(self, user, name, span=None, play=None, headers=None):
+        began = time.monotonic()
+        with self.connect(user) as connection, open(self.library / name, "rb") as file:
+            file.seek(span[0] if span else 0)
+            return Download(_get(connection, f"/files/{name}", span, file, began, play, headers))
+
+    def read(self, node, path):
+        with self.connect(node) as connection:
+            connection.request("GET", path)
+            return connection.getresponse().read()
+
+    def get_at_once(self, name, users=None, gap_s=0.0):
+        jobs = [functools.partial(self.get, user, name) for user in users or self.network.users]
+        return at_times([gap_s * n for n in range(len(jobs))], jobs)
+
+    def get_busily(self, names):
+        """Each user takes the next name as soon as it is free. Returns the seconds in all."""
+        began, waiting = time.monotonic(), iter(names)
+
+        def work(user):
+            for name in waiting:
+                self.get(user, name)
+
+        with ThreadPoolExecutor(len(self.network.users)) as pool:
+            list(pool.map(work, self.network.users))
+        return time.monotonic() - began
+
+    def get_in_turn(self, names):
+        """One user at a time. Returns the seconds in all."""
+        turns = zip(itertools.cycle(self.network.users), names)
+        return sum(self.get(user, name).seconds for user, name in turns)
+
+
+class Service(Gateways):
     """srds with the defaults of `up`. By default it is entered once every cache is full."""
 
     def __init__(self, folder, scenario, make_launcher, until=lambda status: status.ready):
         self._folder, self._until = folder, until
+        self.library, self.network = folder / "library", scenario.network
         arguments = (folder / "library", folder / "state", scenario.network, scenario.settings)
         ranking = Ranking(popularity="learn")
         self.launcher = make_launcher(
@@ -92,15 +158,9 @@ class Service:
         self.launcher.close()
         shutil.rmtree(self._folder / "state")
 
-    def get(self, user, name, span=None, play=None):
-        began, address = (
-            time.monotonic(),
-            self.launcher.children[user].sockets["http"].getsockname(),
-        )
-        connection = http.client.HTTPConnection(*address, timeout=_TIMEOUT_S)
-        with contextlib.closing(connection), open(self._folder / "library" / name, "rb") as file:
-            file.seek(span[0] if span else 0)
-            return Download(_get(connection, f"/files/{name}", span, file, began, play))
+    def socket_to(self, user):
+        address = self.launcher.children[user].sockets["http"].getsockname()
+        return socket.create_connection(address, _TIMEOUT_S)
 
     def sent(self):
         """Every byte on the server's links so far."""
@@ -129,12 +189,10 @@ class Peer:
 
         def part(relay, start, stop):
             connection = http.client.HTTPConnection(spaces.addresses[relay])
-            connection.sock = spaces.inside(
-                user, lambda: socket.create_connection((connection.host, 80), _TIMEOUT_S)
-            )
+            connection.sock = spaces.connect(user, (connection.host, 80))
             with contextlib.closing(connection), open(path, "rb") as file:
                 file.seek(start)
-                curve = _get(connection, f"/{name}", (start, stop), file, began)
+                curve = _get(connection, f"/files/{name}", (start, stop), file, began)
             return [(at, relay, count / (stop - start)) for at, count in curve]
 
         with ThreadPoolExecutor(len(relays)) as pool:

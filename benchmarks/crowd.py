@@ -14,10 +14,10 @@ from srds.coding.schemes import SCHEMES
 from srds.common.model.settings import Tuning
 from srds.common.wire.envelope import decode, encode
 from srds.common.wire.fill_messages import Holdings
-from srds.common.wire.messages import Ask, Counts, Credit, Hello, Over, Report
+from srds.common.wire.messages import Ask, ByteCounts, Credit, Hello, Over, Report
 from srds.common.wire.packing import pack_ranges
+from srds.server.library.publisher import Publisher
 from srds.server.node import Server
-from srds.server.publisher import Publisher
 
 _FILES, _FILE_BYTES = 200, MIB // 4
 _TIMEOUT_S = 600
@@ -76,7 +76,7 @@ def _serve_all(folder, relay_count):
     run_until(lambda: server.edition and len(server.edition.sources) == _FILES)
     catalogue = server.edition.catalogue
     for relay, users in zip(network.relays, network.users_of, strict=True):
-        linked = {network.users[user]: Counts() for user in users}
+        linked = {network.users[user]: ByteCounts() for user in users}
         relays.say(relay, Hello())
         relays.say(relay, Report(relay, catalogue.serial, (), 0, 0, 0, 0, "", linked))
     run_until(lambda: True)

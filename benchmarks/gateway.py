@@ -16,9 +16,9 @@ import psutil
 
 from benchmarks.rounds import MIB, Row, scenario_in
 from srds import Network
-from srds.common.runtime import http_server
+from srds.common.http import server as http_server
 from srds.common.store.catalogue import Catalogue, Entry
-from srds.user.gateway import Gateway
+from srds.user.gateway.routes import Gateway
 
 _CLIENTS = 1000
 _FILES = 200_000
@@ -55,7 +55,7 @@ def paused_clients(folder):
         for number, client in enumerate(clients):
             asked = f"GET /files/file-{number % 6 + 1} HTTP/1.1\r\nHost: localhost\r\n\r\n"
             held.enter_context(client).sendall(asked.encode())
-        if {client.recv(12) for client in clients} != {b"HTTP/1.1 200"}:
+        if {client.makefile("rb", 12).read(12) for client in clients} != {b"HTTP/1.1 200"}:
             raise RuntimeError("a client was refused")
         time.sleep(3)
         yield Row("/health, ms", _milliseconds(port, "/health", 50), at_most=20)
@@ -65,18 +65,18 @@ def paused_clients(folder):
 
 def large_folders(folder):
     """The gateway alone, on 200,000 files in 2,000 folders and then in one"""
-    user = SimpleNamespace(name="user-1", filler=SimpleNamespace())
+    user = SimpleNamespace(name="user-1", sync=SimpleNamespace())
     listener = socket.create_server(("127.0.0.1", 0))
-    port, server = listener.getsockname()[1], http_server.start(listener, Gateway(None, user))
+    port, stop = listener.getsockname()[1], http_server.start(listener, Gateway(None, user, None))
 
     def offer(names):
         entries = tuple(Entry(name, MIB, bytes(32), modified_s=10**9) for name in sorted(names))
-        user.filler.catalogue = Catalogue(serial=1, entries=entries)
+        user.sync.catalogue = Catalogue(serial=1, entries=entries)
 
     offer(b"pool/%04d/package-%d.deb" % (n // 100, n) for n in range(_FILES))
     yield Row("a page of 100 files, ms", _milliseconds(port, "/files/pool/1000/", 20))
     yield Row("a page of 2,000 folders, ms", _milliseconds(port, "/files/pool/", 20))
-    user.filler.catalogue = user.filler.catalogue.copy()
+    user.sync.catalogue = user.sync.catalogue.copy()
     yield Row("the first page after a change, ms", _milliseconds(port, "/files/pool/1000/", 1))
     offer([b"pool/0000/a", *(b"pool/package-%d.deb" % n for n in range(_FILES - 1))])
     yield Row("a page of 200,000 files, ms", _milliseconds(port, "/files/pool/", 3))
@@ -85,4 +85,4 @@ def large_folders(folder):
     other.start()
     yield Row("a small page meanwhile, ms", _milliseconds(port, "/files/pool/0000/", 20))
     other.join()
-    server.should_exit = True
+    stop()

@@ -4,8 +4,10 @@ import contextlib
 import os
 import statistics
 import sys
+import threading
 import time
 import urllib.request
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import psutil
 
@@ -18,16 +20,18 @@ from srds.launch.launcher import Launcher
 from srds.launch.node_process import http_url
 
 _PAIR = Network.from_links({"relay": ["ann", "bob"]})
-_WATCH_S = 12
+_WATCH_S = 6
+_MISSES, _MISS_BYTES = 200, 30_000
 
 
 class _Site(Launcher):
     """If `probed`, each node notes its loop's longest stall, at some cost in processor time."""
 
-    def __init__(self, folder, network, settings, *, probed):
+    def __init__(self, folder, network, settings, *, probed, origins=()):
         self._folder, self._probed = folder, probed
         library, state = folder / "library", folder / "state"
-        super().__init__(library, state, network, settings, Tuning(), quiet=True, http_port=0)
+        tuning = Tuning(origins=origins)
+        super().__init__(library, state, network, settings, tuning, quiet=True, http_port=0)
 
     def program_for(self, name):
         if not self._probed:
@@ -51,11 +55,14 @@ class _Site(Launcher):
         return sum(self.process(name).cpu_times()[:2])
 
     def get_s(self, name):
-        url, began = http_url(self.children["ann"].sockets["http"]), time.monotonic()
-        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        with opener.open(f"{url}/files/{name}", timeout=120) as reply:
-            reply.read()
-        return time.monotonic() - began
+        return _get_s(f"{http_url(self.children['ann'].sockets['http'])}/files/{name}")
+
+
+def _get_s(url):
+    began, opener = time.monotonic(), urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    with opener.open(url, timeout=120) as reply:
+        reply.read()
+    return time.monotonic() - began
 
 
 def _name(number):
@@ -76,12 +83,17 @@ def _watch(site, first, each_second):
     return 1000 * statistics.median(times), sent / (time.monotonic() - began)
 
 
-def _many_files(folder, count):
-    library = folder / "library"
+def _write_files(library, count):
     for number in range(count):
         if not number % 1000:
             (library / _name(number)).parent.mkdir(parents=True)
         (library / _name(number)).write_bytes(os.urandom(200 + number % 100))
+
+
+def _many_files(folder, count):
+    _write_files(library := folder / "library", count)
+    (library / "dists/bookworm").mkdir(parents=True)
+    (library / "dists/stable").symlink_to("bookworm")
 
     def change(second):
         (library / "status").write_bytes(os.urandom(100_000))
@@ -97,7 +109,9 @@ def _many_files(folder, count):
         detail = f"{busy_ms:.1f} ms, {quiet_ms:.1f} ms"
         yield Row("a download while files change, over a quiet one", busy_ms / quiet_ms, detail)
         yield Row("the busiest link meanwhile, kB/s", rate / 1000, at_most=10)
-        yield Row("a new file is served after, s", _served_after_s(site, library), at_most=5)
+        real_s, linked_s = _served_after_s(site, library)
+        yield Row("a new file is served after, s", real_s, at_most=5)
+        yield Row("  and through a linked folder, s later", linked_s - real_s, at_most=0.25)
         mib = {name: site.process(name).memory_info().rss / MIB for name in (SERVER, "ann")}
         yield Row("the server's memory, MiB", mib[SERVER], f"a user's: {mib['ann']:.0f}")
         yield site.stalls("in all that")
@@ -119,13 +133,18 @@ def _many_files(folder, count):
 
 
 def _served_after_s(site, library):
-    (library / "last").write_bytes(b"last")
-    began = time.monotonic()
-    while True:
-        with contextlib.suppress(urllib.error.HTTPError):
-            site.get_s("last")
-            return time.monotonic() - began
+    """When a new file is first served by its real name, and by the name of a link to its folder."""
+    (library / "dists/bookworm/Release").write_bytes(b"new")
+    began, served_s = time.monotonic(), {}
+    while len(served_s) < 2:
+        for folder in {"bookworm", "stable"} - served_s.keys():
+            with contextlib.suppress(urllib.error.HTTPError):
+                site.get_s(f"dists/{folder}/Release")
+                served_s[folder] = time.monotonic() - began
+        if time.monotonic() - began > 120:
+            raise RuntimeError("a new file was not served in two minutes")
         time.sleep(0.05)
+    return served_s["bookworm"], served_s["stable"]
 
 
 def twenty_thousand(folder):
@@ -136,6 +155,41 @@ def twenty_thousand(folder):
 def two_hundred_thousand(folder):
     """The same with 200,000 files; it takes some minutes"""
     return _many_files(folder, 200_000)
+
+
+class _Noise(BaseHTTPRequestHandler):
+    protocol_version, disable_nagle_algorithm = "HTTP/1.1", True
+
+    def do_GET(self):
+        self.send_response(200)
+        self.send_header("Content-Length", _MISS_BYTES)
+        self.end_headers()
+        self.wfile.write(os.urandom(_MISS_BYTES))
+
+    def log_message(self, *_):
+        """Requests are only timed."""
+
+
+def _misses(folder, count, url):
+    _write_files(folder / "library", count)
+    site = _Site(folder, _PAIR, Settings(cache="10MB"), probed=False, origins=(f"o={url}",))
+    with contextlib.closing(site):
+        site.wait_for(lambda status: status.ready, "placement")
+        added_ms = sorted(1000 * (site.get_s(f"o/{n}") - _get_s(url)) for n in range(_MISSES))
+    detail = f"95% within {added_ms[_MISSES * 95 // 100]:.0f}, the slowest {added_ms[-1]:.0f}"
+    what = f"a miss adds, with {count:,} files known, ms"
+    return Row(what, statistics.median(added_ms), detail, at_most=50)
+
+
+def origin_misses(folder):
+    """One relay, two users; one asks for 200 new files of 30 kB in turn, from a loopback origin"""
+    with ThreadingHTTPServer(("127.0.0.1", 0), _Noise) as origin:
+        threading.Thread(target=origin.serve_forever, daemon=True).start()
+        try:
+            for count in (1000, 200_000):
+                yield _misses(folder / str(count), count, f"http://127.0.0.1:{origin.server_port}")
+        finally:
+            origin.shutdown()
 
 
 def many_subfiles(folder):

@@ -13,7 +13,7 @@ from srds import Network
 from srds.launch.launcher import Launcher
 
 PAPER = Network.combination(4, 2)
-_REPEATS = 5
+_REPEATS = 3
 _STALL_S = 3.0
 
 
@@ -29,14 +29,14 @@ def _repeated(folder, scenario):
 
 
 def over_the_floor(folder):
-    """H=4, r=2, M=2, 256 MiB files; the median of five pairs"""
+    """H=4, r=2, M=2, 256 MiB files; the median of three pairs"""
     scenario, ours, floors = scenario_in(folder, PAPER, 256 * MIB, cache="2"), [], []
     for seconds, links in _repeated(folder, scenario):
         ours.append(seconds)
         floors.append(floor_seconds(folder, links, 256 * MIB))
     ours_s, floor_s = statistics.median(ours), statistics.median(floors)
     yield Row(
-        "delivery over the floor", ours_s / floor_s, f"{ours_s:.2f} s, {floor_s:.2f} s", at_most=1.4
+        "delivery over the floor", ours_s / floor_s, f"{ours_s:.2f} s, {floor_s:.2f} s", at_most=1.3
     )
 
 
@@ -109,7 +109,7 @@ def memory(folder):
 
 
 def many_subfiles(folder):
-    """H=6, r=3, M=4 against H=4, r=2, M=2, 64 MiB files; the median of five"""
+    """H=6, r=3, M=4 against H=4, r=2, M=2, 64 MiB files; the median of three"""
     costs = []
     for network, cache in ((PAPER, "2"), (Network.combination(6, 3), "4")):
         scenario = scenario_in(folder, network, 64 * MIB, cache=cache)

@@ -1,17 +1,55 @@
-"""Each node in a network namespace of its own, joined by a veth pair for each link."""
+"""Each node in a network namespace of its own, with links that `tc` can shape.
+
+The server has a veth pair to each relay. Relays and users each have one to a router, so that a
+user has one uplink, whichever relay or neighbour it sends to.
+"""
 
 import contextlib
 import ctypes
+import functools
+import itertools
+import json
+import math
 import os
+import shutil
 import socket
 import subprocess
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
+from benchmarks.rounds import Row
+from srds import Network
 from srds.launch.launcher import Launcher
 
 _CLONE_NEWNET = 0x40000000
+_ROUTER, _ROUTER_ADDRESS = "/router", "10.77.1.1"  # No node's name has a slash.
+_UPLINK = "uplink"
+_serials = itertools.count()
+
+
+def needs(*programs):
+    """Marks a benchmark that runs in namespaces, and needs these programs too."""
+    programs = ("ip", "tc", *programs)
+
+    def guard(benchmark):
+        @functools.wraps(benchmark)
+        def guarded(folder):
+            if os.geteuid() or not all(map(shutil.which, programs)):
+                return [Row("not run", math.nan, f"needs root, {', '.join(programs)}")]
+            return benchmark(folder)
+
+        return guarded
+
+    return guard
+
+
+needs_namespaces = needs("nginx", "curl")
+
+
+def one_relay(users):
+    return Network.from_links({"relay": [f"user-{n + 1}" for n in range(users)]})
 
 
 def _ip(*commands, namespace=None):
@@ -29,7 +67,8 @@ class Namespaces:
     def __init__(self, network):
         self.network = network
         nodes = ["server", *network.relays, *network.users]
-        self._names = {node: f"srds{os.getpid()}-{n}" for n, node in enumerate(nodes)}
+        prefix = f"srds{os.getpid()}-{next(_serials)}"
+        self._names = {node: f"{prefix}-{n}" for n, node in enumerate([*nodes, _ROUTER])}
         self.addresses = {node: f"10.77.0.{n + 1}" for n, node in enumerate(nodes)}
 
     def __enter__(self):
@@ -37,44 +76,79 @@ class Namespaces:
             for name in self._names.values():
                 _ip(f"netns add {name}")
                 undo.callback(_ip, f"netns del {name}")
-            for number, link in enumerate(self.network.named_links):
-                upper, lower = (self._names[node] for node in link)
-                _ip(f"link add v{number} netns {upper} type veth peer name v{number} netns {lower}")
-                for own, other in (link, link[::-1]):
-                    address = (
-                        f"addr add {self.addresses[own]} peer {self.addresses[other]} dev v{number}"
-                    )
-                    _ip(
-                        "link set lo up",
-                        address,
-                        f"link set v{number} up",
-                        namespace=self._names[own],
-                    )
+            for number, relay in enumerate(self.network.relays):
+                self._join(("server", f"v{number}"), (relay, "server"))
+            for number, node in enumerate((*self.network.relays, *self.network.users)):
+                self._join((_ROUTER, f"v{number}"), (node, _UPLINK))
+                _ip(f"route add 10.77.0.0/24 via {_ROUTER_ADDRESS}", namespace=self._names[node])
+            self.inside(_ROUTER, lambda: Path("/proc/sys/net/ipv4/ip_forward").write_text("1"))
             self._undo = undo.pop_all()
         return self
 
     def __exit__(self, *_):
         self._undo.close()
 
+    def _join(self, *ends):
+        """Each end is a node and the name of its device."""
+        one, other = (f"name {device} netns {self._names[node]}" for node, device in ends)
+        _ip(f"link add {one} type veth peer {other}")
+        for (node, device), (peer, _) in (ends, ends[::-1]):
+            own, far = (self.addresses.get(n, _ROUTER_ADDRESS) for n in (node, peer))
+            _ip(
+                "link set lo up",
+                f"addr add {own} peer {far} dev {device}",
+                f"link set dev {device} up",
+                namespace=self._names[node],
+            )
+
     def command(self, node, *arguments):
         return ["ip", "netns", "exec", self._names[node], *map(str, arguments)]
 
     @contextlib.contextmanager
-    def shaped(self, megabits, burst="128kb", latency="100ms"):
-        """Limit the server's link to each relay to its rate."""
-        for number, rate in enumerate(megabits):
-            shape = (
-                f"qdisc add dev v{number} root tbf rate {rate}mbit burst {burst} latency {latency}"
-            )
-            subprocess.run(self.command("server", "tc", *shape.split()), check=True)
+    def shaped(self, megabits, uplink_megabits=None):
+        """Limit the server's link to each relay to its rate, and each user's uplink if given."""
+        rates = {("server", f"v{number}"): rate for number, rate in enumerate(megabits)}
+        if uplink_megabits:
+            rates |= {(user, _UPLINK): uplink_megabits for user in self.network.users}
+        for (node, device), rate in rates.items():
+            self._limit(node, device, rate)
         try:
             yield
         finally:
-            for number in range(len(megabits)):
-                subprocess.run(
-                    self.command("server", "tc", "qdisc", "del", "dev", f"v{number}", "root"),
-                    check=True,
-                )
+            for node, device in rates:
+                self._tc(node, f"qdisc del dev {device} root")
+
+    def change_rate(self, relay, megabits):
+        """For a server link that is shaped already."""
+        self._limit("server", f"v{self.network.relays.index(relay)}", megabits)
+
+    def _limit(self, node, device, megabits):
+        """The bucket holds a tenth of a second, within limits, and the queue some tens of packets
+        even on a slow link."""
+        burst_bytes = min(128 << 10, max(4096, int(megabits * 12_500)))
+        latency_ms = 100 if megabits > 2 else 400
+        shape = f"rate {megabits}mbit burst {burst_bytes} latency {latency_ms}ms"
+        self._tc(node, f"qdisc replace dev {device} root tbf {shape}")
+
+    def _tc(self, node, words):
+        subprocess.run(["tc", "-n", self._names[node], *words.split()], check=True)
+
+    def link_bytes(self):
+        """All that the server has sent on its links, as the kernel counts it."""
+        command = ["ip", "-n", self._names["server"], "-json", "-stats", "link"]
+        links = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
+        return sum(link["stats64"]["tx"]["bytes"] for link in links if link["ifname"][0] == "v")
+
+    def connect(self, node, address, timeout_s=300):
+        """A socket from inside the node's namespace. It waits for a program that is starting."""
+        deadline = time.monotonic() + 120
+        while True:
+            try:
+                return self.inside(node, lambda: socket.create_connection(address, timeout_s))
+            except ConnectionRefusedError:
+                if time.monotonic() > deadline:
+                    raise
+                time.sleep(0.05)
 
     def inside(self, node, function):
         """Call a function in a thread that has entered the node's namespace."""

@@ -2,22 +2,34 @@
 
 import contextlib
 import os
-import socket
 import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
 
 from blake3 import blake3
 
-_PROXY = "proxy_buffering off; proxy_buffer_size 256k; proxy_buffers 4 256k;"
 _CONFIG = """
-daemon off; master_process off; pid {prefix}.pid; error_log {prefix}.log; events {{}}
+daemon off; user root; pid {prefix}.pid; error_log {prefix}.log;
+worker_rlimit_nofile 8192; events {{ worker_connections 4096; }}
 http {{
-    access_log off; sendfile on; tcp_nopush on;
+    access_log off; sendfile on; tcp_nopush on; keepalive_requests 1000000; keepalive_timeout 600;
     client_body_temp_path {prefix}; proxy_temp_path {prefix}; fastcgi_temp_path {prefix};
     uwsgi_temp_path {prefix}; scgi_temp_path {prefix};
-    server {{ listen {address}:80; location / {{ {serve} }} }}
+    proxy_http_version 1.1; proxy_read_timeout 600;
+    {http}
 }}
+"""
+# A Debian repository's indexes are fresh for two minutes, and all else for a month.
+_ORIGIN = """
+    map $uri $fresh_for {{ default 30d; ~/dists/ 120s; }}
+    server {{ listen 80; access_log {log}; expires $fresh_for;
+              location /files/ {{ alias {library}/; }} }}
+"""
+_RELAY = """
+    server { listen 80; location / {
+        proxy_pass http://origin; proxy_set_header Connection "";
+        proxy_buffering off; proxy_buffer_size 256k; proxy_buffers 4 256k;
+    } }
 """
 
 
@@ -48,7 +60,10 @@ def download_seconds(folder, spaces, scenario):
                 "-r",
                 f"{edges[part]}-{edges[part + 1] - 1}",
             ]
-            url, output = f"http://{spaces.addresses[relay]}/{name}", work / f"{user}.{part + 1}"
+            url, output = (
+                f"http://{spaces.addresses[relay]}/files/{name}",
+                work / f"{user}.{part + 1}",
+            )
             curls.append(
                 subprocess.Popen(
                     spaces.command(network.users[user], "curl", *options, "-o", output, url)
@@ -69,29 +84,41 @@ def download_seconds(folder, spaces, scenario):
 
 @contextlib.contextmanager
 def origin_and_relays(folder, spaces):
-    (work := folder / "nginx").mkdir(exist_ok=True)
-    proxy = f"proxy_pass http://{spaces.addresses['server']}; {_PROXY}"
-    with contextlib.ExitStack() as running:
-        for node in ("server", *spaces.network.relays):
-            serve = f"root {folder / 'library'};" if node == "server" else proxy
-            running.enter_context(_nginx(work, spaces, node, serve))
+    """The library under /files/ on port 80 of the server, and of relays that keep nothing."""
+    with origin(folder, spaces), contextlib.ExitStack() as relays:
+        config = upstream("origin", [spaces.addresses["server"]]) + _RELAY
+        for relay in spaces.network.relays:
+            relays.enter_context(nginx(folder / "nginx", spaces, relay, config))
+            spaces.connect(relay, ("127.0.0.1", 80)).close()
         yield
 
 
 @contextlib.contextmanager
-def _nginx(work, spaces, node, serve):
-    config = work / f"{node}.conf"
-    config.write_text(
-        _CONFIG.format(prefix=work / node, address=spaces.addresses[node], serve=serve)
-    )
-    with subprocess.Popen(spaces.command(node, "nginx", "-e", "stderr", "-c", config)) as process:
+def origin(folder, spaces):
+    """It logs each request to origin.log in the folder."""
+    (work := folder / "nginx").mkdir(exist_ok=True)
+    config = _ORIGIN.format(library=folder / "library", log=folder / "origin.log")
+    with nginx(work, spaces, "server", config):
+        spaces.connect("server", ("127.0.0.1", 80)).close()
+        yield
+
+
+def upstream(name, servers, method=""):
+    listed = "".join(f"server {server};" for server in servers)
+    return f"upstream {name} {{ {method} {listed} keepalive 16; keepalive_requests 1000000; }}"
+
+
+def nginx(work, spaces, node, http):
+    """One worker in the node's namespace. `http` goes into the block of that name."""
+    prefix = work / node
+    (config := work / f"{node}.conf").write_text(_CONFIG.format(prefix=prefix, http=http))
+    return running(spaces.command(node, "nginx", "-e", "stderr", "-c", config))
+
+
+@contextlib.contextmanager
+def running(command):
+    with subprocess.Popen(command) as process:
         try:
-            deadline = time.monotonic() + 10
-            with spaces.inside(node, socket.socket) as probe:
-                while probe.connect_ex((spaces.addresses[node], 80)):
-                    if time.monotonic() > deadline:
-                        raise RuntimeError("nginx did not start")
-                    time.sleep(0.02)
             yield
         finally:
             process.terminate()

@@ -9,7 +9,7 @@ import time
 from pathlib import Path
 
 from srds.cli.main import main
-from srds.common.runtime.loop import Loop
+from srds.common.net.loop import Loop
 
 
 def probe(loop, record):

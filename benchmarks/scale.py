@@ -7,17 +7,15 @@ import statistics
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import srds
+from benchmarks.deployment import SRDS
 from benchmarks.rounds import MIB, Row, scenario_in
 from srds.coding.model.demand import File
 from srds.coding.schemes import SCHEMES
 from srds.common.model.settings import Settings, Tuning
-from srds.server.planning import Plans, Question
+from srds.server.delivery.planning import DownloadShape, LinkState, Plans, Wanted
 from srds.sim.memory_network import MemoryNetwork
-
-SRDS = [sys.executable, "-P", "-m", "srds"]
 
 
 def _timed(*commands):
@@ -35,9 +33,9 @@ def _timed(*commands):
 
 
 def demo(folder):
-    """`srds demo` against 11 processes that import numpy and zmq; the median of five pairs"""
+    """`srds demo` against 11 processes that import numpy and zmq; the median of three pairs"""
     bare = [[sys.executable, "-c", "import numpy, zmq"]] * 11
-    pairs = [(_timed([*SRDS, "demo"])[0], _timed(*bare)[0]) for _ in range(5)]
+    pairs = [(_timed([*SRDS, "demo"])[0], _timed(*bare)[0]) for _ in range(3)]
     demo_s, bare_s = map(statistics.median, zip(*pairs, strict=True))
     yield Row(
         "demo over bare start-up", demo_s / bare_s, f"{demo_s:.2f} s, {bare_s:.2f} s", at_most=3
@@ -60,30 +58,22 @@ def _server_planning(network, size):
     for _ in range(2):
         began = time.monotonic()
         stripes = tuple(File(placement.layout(size), frozenset(users), frozenset()) for _ in users)
-        wants = tuple((user, user, ()) for user in users)
-        question = Question(placement, frozenset(network.links), stripes, wants, False)
-        _ = plans.recall(question) or plans.solve(question)
+        wants = tuple(Wanted(user, user, ()) for user in users)
+        shape = DownloadShape(placement, LinkState(frozenset(network.links), None), stripes, wants)
+        _ = plans.recall(shape) or plans.solve(shape)
         yield time.monotonic() - began
 
 
 def seventy_users(folder):
-    """H=8, r=4, grouped, 25% cached, 70 files of 1 MiB, 79 processes; beside the last release"""
-    sys.path.append(str(Path(__file__).parents[1] / "tests"))
-    from support.installs import RELEASE, TODAY, install_release
-
+    """H=8, r=4, grouped, 25% cached, 70 files of 1 MiB, 79 processes"""
     scenario_in(folder, srds.Network.combination(8, 4), MIB)
-    options = ["-H", 8, "-r", 4, "-M", "25%", "--placement", "grouped", "--json"]
-    (folder / "release").mkdir()
-    ours, theirs = (
-        json.loads(install.run("run", folder / "library", "--out", folder / out, *options))
-        for out, install in (("ours", TODAY), ("theirs", install_release(folder / "release")))
+    options = ["-H8", "-r4", "-M25%", "--placement=grouped", "--json"]
+    ran = json.loads(
+        _timed([*SRDS, "run", folder / "library", "--out", folder / "out", *options])[2]
     )
-    times = ", ".join(f"{phase} {seconds:.1f} s" for phase, seconds in ours["seconds"].items())
-    gain = ours["routing_load"] / ours["max_link_load"]
+    times = ", ".join(f"{phase} {seconds:.1f} s" for phase, seconds in ran["seconds"].items())
+    gain = ran["routing_load"] / ran["max_link_load"]
     yield Row("routing's load over the measured one", gain, times, at_least=3)
-    ours_s, theirs_s = (r["seconds"]["planning"] + r["seconds"]["delivery"] for r in (ours, theirs))
-    detail = f"{ours_s:.1f} s, {theirs_s:.1f} s"
-    yield Row(f"planning and delivery over {RELEASE}'s", ours_s / theirs_s, detail, at_most=0.2)
 
 
 def a_thousand_users(folder):

@@ -1,25 +1,11 @@
 """Download time over shaped server links, with CURVE on."""
 
-import functools
-import math
-import os
-import shutil
 from dataclasses import replace
 
-from benchmarks.namespaces import Namespaces
+from benchmarks.namespaces import Namespaces, needs_namespaces
 from benchmarks.nginx import download_seconds
 from benchmarks.rounds import MIB, Row, filled, scenario_in
 from srds import Network
-
-
-def needs_namespaces(benchmark):
-    @functools.wraps(benchmark)
-    def guarded(folder):
-        if os.geteuid() or not all(map(shutil.which, ("ip", "tc", "nginx", "curl"))):
-            return [Row("not run", math.nan, "needs root, iproute2, nginx and curl")]
-        return benchmark(folder)
-
-    return guarded
 
 
 def _srds(folder, spaces, scenario, scheme, megabits):
@@ -53,7 +39,7 @@ def _against_nginx(folder, scenario, megabits, speedups):
             )
             busiest = max(result.links[: len(rates)], key=lambda link: link.payload_bytes)
             with spaces.shaped(rates):
-                bytes_per_s = spaces.throughput(busiest.to)
+                bytes_per_s = spaces.throughput(busiest.to, 2)
             yield Row(
                 f"{scheme}: delivery over payload / TCP throughput",
                 result.seconds["delivery"] * bytes_per_s / busiest.payload_bytes,
@@ -90,7 +76,7 @@ def six_relays(folder):
         folder,
         scenario_in(folder, Network.combination(6, 3), 32 * MIB, cache="4"),
         10,
-        {"srds": 3.0, "best": 3.55},
+        {"srds": 3.0, "best": 3.6},
     )
 
 

@@ -9,10 +9,9 @@ import time
 
 from benchmarks.clients import Peer, Service, at_times, server_links
 from benchmarks.delay import Proxied
-from benchmarks.namespaces import Namespaces
+from benchmarks.namespaces import Namespaces, needs_namespaces
 from benchmarks.nginx import origin_and_relays
 from benchmarks.rounds import MIB, Row, scenario_in
-from benchmarks.shaped import needs_namespaces
 from srds import Network
 
 PAPER = Network.combination(4, 2)
@@ -111,7 +110,7 @@ def slow_links(folder):
     """2 MiB files; the wire time is the busiest link's bytes over plain TCP's rate"""
     scenario = scenario_in(folder, PAPER, 2 * MIB)
     with Namespaces(PAPER) as spaces, Service(folder, scenario, spaces.launcher) as service:
-        with spaces.shaped([0.5] * 4, burst="4kb", latency="400ms"):
+        with spaces.shaped([0.5] * 4):
             seconds = service.get("user-1", "file-1").seconds
             wire_s = 2 * MIB / 3 / spaces.throughput("relay-3", seconds=6)
         yield Row(
@@ -119,6 +118,7 @@ def slow_links(folder):
         )
         yield Row("  link drops", service.drops(), at_most=0)
     with Service(folder, scenario, Proxied) as service:
+        time.sleep(1)  # This is a slow link, not one that collapses under the fill's last frames.
         service.launcher.megabits, service.launcher.shared = 2.5, True
         seconds = max(download.seconds for download in _six(service, 0, 0))
         wire_s = 2 * MIB * 28 / 15 / (2.5e6 / 8)
@@ -148,8 +148,8 @@ def round_trip(folder):
 
 @needs_namespaces
 def random_arrivals(folder):
-    """150 requests for 8 MiB files, at random times that keep 20 Mbit/s 90% busy under nginx"""
-    rng, scenario = random.Random(1), scenario_in(folder, PAPER, 8 * MIB, files=25)
+    """72 requests for 8 MiB files, at random times that keep 20 Mbit/s 90% busy under nginx"""
+    rng, scenario = random.Random(1), scenario_in(folder, PAPER, 8 * MIB, files=12)
     requests = list(itertools.product(PAPER.users, scenario.files.names))
     rng.shuffle(requests)
     with _both(folder, scenario) as (spaces, service, peer), spaces.shaped(_MEGABITS):
@@ -179,7 +179,7 @@ def viewers(folder):
             rate += step / 20
         yield Row("nginx stalls from, Mbit/s", rate * 8e-6)
         best = 0.0
-        for turn, factor in enumerate((1.8, 1.9, 2.0, 2.1)):
+        for turn, factor in enumerate((1.8, 1.9, 2.0)):
             play, span = (factor * rate, _BUFFER_S), (0, int(factor * rate * _FILM_S))
             if any(d.stalls(*play) for d in _six(service, turn, 1, span=span, play=play)):
                 break

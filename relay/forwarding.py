@@ -3,6 +3,8 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 
+from msgspec.structs import replace
+
 from srds.common.model.intervals import Range
 from srds.common.wire.fields import StripeId
 from srds.common.wire.messages import Data, Item
@@ -39,4 +41,4 @@ def frames_for_users(
                 parts[user].append(part)
     for user, own in items.items():
         joined = parts[user][0] if len(own) == 1 else b"".join(parts[user])
-        yield frame.users[user], Data(frame.round, frame.stripes, frame.users, tuple(own)), joined
+        yield frame.users[user], replace(frame, items=tuple(own)), joined

@@ -2,37 +2,53 @@
 
 import copy
 import functools
+import itertools
 import statistics
+from collections.abc import Collection, Mapping
+
+from msgspec.structs import replace
 
 from srds.coding.schemes import Scheme
 from srds.common.model.errors import SrdsError
 from srds.common.model.network import SERVER, Network
 from srds.common.model.settings import Settings, Tuning
 from srds.common.model.status import NodeStatus, PlanSummary, Status
-from srds.common.runtime.node import Node, Wires
+from srds.common.net.node import Node, Wires
 from srds.common.store.catalogue import Catalogue
-from srds.common.wire.fill_messages import FillReply, FillRequest, Requested
+from srds.common.wire.fill_messages import AskCatalogue, AskIndexes, AskParts, Holdings, Requested
 from srds.common.wire.messages import (
     Ask,
+    AskHashes,
     Credit,
-    Hashes,
     Offer,
-    Over,
     Report,
     UserRequest,
     WireMessage,
 )
-from srds.common.wire.packing import Buffer, FormatError
-from srds.server.delivery import Delivery, Spawn
-from srds.server.filling import Fills
-from srds.server.hash_lists import HashLists
-from srds.server.library import Library
-from srds.server.paths import Paths
-from srds.server.planning import Plans
-from srds.server.publisher import Edition, Publisher
-from srds.server.roster import Roster
-from srds.server.sources import Reader, SourceChangedError
-from srds.server.tier_status import TierWatch
+from srds.common.wire.origin_messages import AskName, Reading
+from srds.common.wire.packing import FormatError
+from srds.common.wire.upload_messages import Blame, Kept
+from srds.server.delivery.dispatcher import Dispatcher
+from srds.server.delivery.hash_lists import HashLists
+from srds.server.delivery.holdings import Holders
+from srds.server.delivery.overs import Ending
+from srds.server.delivery.planning import Plans
+from srds.server.delivery.replies import Replies
+from srds.server.delivery.steps import Steps
+from srds.server.delivery.threads import Spawn
+from srds.server.library.publisher import Edition, Publisher
+from srds.server.library.served import Library
+from srds.server.library.sources import SourceChangedError, SourceReader
+from srds.server.links.links import Links
+from srds.server.links.queue import Sender, take_turns
+from srds.server.links.roster import Roster
+from srds.server.status.findings import with_findings
+from srds.server.status.notices import Notices
+from srds.server.status.tier_status import TierWatch
+
+# What one turn of the loop may send, in bytes. Planners take the interpreter from the loop, so it
+# does less while they run.
+_TURN_EFFORT, _TURN_EFFORT_WHILE_PLANNING = 4 << 20, 512 << 10
 
 
 class Server(Node):
@@ -48,25 +64,21 @@ class Server(Node):
         publisher: Publisher,
         spawn: Spawn,
         first_share: int,
+        origin_credentials: Mapping[str, str] | None = None,
     ) -> None:
         super().__init__(SERVER, [], network.relays, wires, tuning)
         self.roster = Roster(network)
-        self.paths = Paths(network, self.roster, tuning)
-        self.reader = Reader()
-        self.library = Library(self, publisher, spawn)
-        self.fills = Fills(self.library, self.reader)
-        self.delivery = Delivery(
-            self,
-            network,
-            self.paths,
-            self.library,
-            self.reader,
-            self.fills.holders,
-            Plans(scheme, settings),
-            spawn,
-            first_share,
+        self.outlets = outlets = Links(network, self.roster, self, first_share)
+        self.reader = SourceReader()
+        self.library = Library(self, publisher, spawn, origin_credentials or {})
+        self.holders, self._replies = Holders(outlets.names), Replies(outlets, spawn)
+        steps = Steps(outlets, Plans(scheme, settings), self.reader, spawn, first_share)
+        self.delivery = Dispatcher(
+            self, network, outlets, self.library, self.holders, steps, self._who_is_coming
         )
+        self._turns = itertools.count()
         self._hash_lists, self._tier_watch = HashLists(), TierWatch(publisher.tiering)
+        self._notices = Notices(network, settings.cache)
         self._network, self._settings, self._spawn = network, settings, spawn
 
     @property
@@ -74,92 +86,128 @@ class Server(Node):
         return self.library.edition
 
     def on_link(self, peer: str, up: bool) -> None:
-        self.paths.on_link(self.roster.relay_number[peer], up)
+        relay = self.roster.relay_number[peer]
         if not up:
-            self.fills.on_path_lost(peer)
-            self.delivery.on_links_lost(self.roster.on_relay_lost(peer))
+            lost = self.roster.on_relay_lost(peer) | {self.outlets.numbers[peer]}
+            self._replies.on_paths_lost(relay, lost.union(self._network.users_of[relay]))
+        self.outlets.on_link(relay, up)
+        if not up:
+            self.delivery.on_links_lost(lost)
 
     def on_message(self, peer: str, message: WireMessage, payload: memoryview) -> None:
+        relay = self.roster.relay_number[peer]
         if isinstance(message, Credit):
-            self.paths.windows[self.roster.relay_number[peer]].on_credit(message, self.now)
-        elif not isinstance(message, Report | UserRequest) or not self.roster.serves(
-            peer, message.node
-        ):
-            raise FormatError(f"this relay may not send this {type(message).__name__}")
-        elif isinstance(message, Report):
-            self._on_report(peer, message)
-        elif isinstance(message, Requested):
-            if self.edition:
-                self._tier_watch.on_requested(message, self.edition.catalogue)
-        elif isinstance(message, FillRequest):
-            self.fills.on_message(peer, message, self.edition)
-        elif message.node == peer:
-            raise FormatError("a relay may not ask for a file")
-        elif isinstance(message, Ask):
-            self.delivery.on_ask(self.roster.user_number[message.node], message, peer)
-        elif self.edition and (source := self.edition.sources.get(message.key)):
-            make = functools.partial(self.library.publisher.block_hashes, source)
-            self._hash_lists.on_ask(peer, message, lambda: self._spawn(make))
-
-    def _on_report(self, relay: str, report: Report) -> None:
-        """Both sides learn which asks are still open, whatever was lost or restarted."""
-        lost = self.roster.on_report(report, self.now)
-        for user in lost:
-            self.fills.on_path_lost(relay, self._network.users[user])
-        self.delivery.on_links_lost(lost)
-        self.fills.on_report(relay, report)
-        unknown = set(report.asks) - self.fills.open_ids(relay, report.node)
-        if (number := self.roster.user_number.get(report.node)) is None:
-            for ask in unknown:
-                self.send(relay, Over(report.node, ask, (), ""))
+            self.outlets.on_credit(relay, message, self.now)
             return
-        own = self.delivery.asks.of(number)
-        unknown -= {ask.ask.id for ask in own}
+        if not isinstance(message, Report | UserRequest):
+            raise FormatError(f"this relay may not send this {type(message).__name__}")
+        if not self.roster.serves(peer, message.node):
+            self.dropped_frames += 1
+            advice = self._notices.on_stranger(peer, message.node, self.now)
+            self.complain(advice, f"/stranger/{peer}")
+            return
+        node, edition = self.outlets.numbers[message.node], self.edition
+        if isinstance(message, Report):
+            self._on_report(peer, node, message)
+            self._notices.on_report(peer, message, self.now)
+        elif message.node == peer and isinstance(message, Ask | AskHashes | Kept | Blame):
+            raise FormatError(f"a relay may not send its own {type(message).__name__}")
+        elif isinstance(message, Kept):
+            self.holders.on_kept(node, message)
+        elif edition:
+            self._on_request(peer, node, message, edition)
+
+    def _on_request(self, peer: str, node: int, message: UserRequest, edition: Edition) -> None:
+        relay = self.roster.relay_number[peer]
+        match message:
+            case Ask():
+                self.delivery.on_ask(node, message, peer)
+            case AskParts():
+                self.delivery.fills.on_ask(node, message, peer)
+            case AskCatalogue() | AskIndexes():
+                self._replies.on_ask(relay, message, edition)
+            case AskHashes() if source := edition.sources.get(message.key):
+                make = functools.partial(self.library.publisher.block_hashes, source)
+                self._hash_lists.on_ask(relay, message, lambda: self._spawn(make))
+            case Holdings():
+                readable = edition.descends_from(message.catalogue)
+                self.holders.on_holdings(node, message if readable else None)
+            case Requested():
+                self._tier_watch.on_requested(message, edition.catalogue)
+            case AskName() | Reading() if self.library.origins:
+                self.library.origins.on_message(peer, message)
+            case Blame():
+                self._on_blame(message)
+
+    def _on_report(self, relay: str, node: int, report: Report) -> None:
+        """Both sides learn which asks are still open, whatever was lost or restarted."""
+        delivery, number = self.delivery, self.roster.relay_number[relay]
+        if lost := self.roster.on_report(report, self.now):
+            self._replies.on_paths_lost(number, lost)
+            delivery.on_links_lost(lost)
+        self.library.on_report(report)
+        self._replies.keep_only(number, node, report.asks)
+        held = delivery.asks_of(node)
         # Only on the path that brought an ask is a report sure to be the newer of the two.
-        self.delivery.withdraw(a for a in own if a.via == relay and a.ask.id not in report.asks)
-        for ask in unknown:
-            self.send(relay, Over(report.node, ask, self.roster.paths(number), ""))
+        delivery.withdraw(a for a in held if a.via == relay and a.id not in report.asks)
+        known = self._replies.open_ids(number, node) | delivery.overs.waiting_ids(node)
+        for ask in set(report.asks) - known - {ask.id for ask in held}:
+            delivery.overs.send(node, ask, Ending(), only_through=relay)
+
+    def _on_blame(self, blame: Blame) -> None:
+        """The helper is told even of a fault that is known, since it may be in another file."""
+        user = self.outlets.numbers.get(blame.helper, -1)
+        if not (helper := self.outlets.helpers.get(user)):
+            return
+        if helper.on_blamed(self.now):
+            fate = "is left out" if helper.is_left_out(self.now) else "checks its disk"
+            self.complain(f"{blame.helper} uploaded wrong bytes to {blame.node}, and {fate}")
+        for relay in self.outlets.relays_of(user)[:1]:
+            self.send(self._network.relays[relay], replace(blame, node=blame.helper))
+
+    def _who_is_coming(self) -> tuple[Collection[int], Collection[int]]:
+        serial, coming = self.edition.catalogue.serial if self.edition else 0, []
+        for node, name in enumerate(self.outlets.names):
+            report = self.roster.reports.get(name)
+            lacks = not report or report.missing_files or report.catalogue < serial
+            if lacks and not (report and report.stuck) and self.outlets.relays_of(node):
+                coming.append(node)
+        return coming, self._replies.awaiting_indexes()
 
     def work(self) -> float:
-        pause = self.library.work(self.now)
+        pause, library, steps = self.library.work(self.now), self.library, self.delivery.steps
+        may_fill = library.in_hours and not library.problem
+        if edition := self.edition:
+            self._answer_hashes()
+            for fault in self._replies.make_indexes(edition) if may_fill else ():
+                library.source_changed(fault)
+        pause = min(pause, self.delivery.work(), self.outlets.fill_pause_s(self.now))
+        senders: list[Sender] = [*self._replies.senders(may_fill=may_fill)]
+        senders += steps.senders(may_fill=may_fill)
+        effort = _TURN_EFFORT_WHILE_PLANNING if steps.nodes_in_planning else _TURN_EFFORT
+        if take_turns(senders, effort, self.now, next(self._turns)):
+            return 0.0
+        if not steps and not self.delivery.downloads.asks.by_user:
+            self.reader.close()
+        return pause
+
+    def _answer_hashes(self) -> None:
         try:
-            for answer in self._hash_lists.answers(self._can_answer):
-                self._send_beside(*answer)
+            for relay, header, page in self._hash_lists.answers(self._replies.has_room_for_hashes):
+                self._replies.send_hashes(relay, header, page)
         except SourceChangedError as error:
             self.library.source_changed(error)
         except (SrdsError, OSError) as error:
             self.complain(f"cannot read a file's block hashes: {error}")
-        pause = min(pause, self.delivery.work())
-        if self.fills.pump(self._room, self._send_beside):
-            return 0.0
-        if not self.fills.busy and not self.delivery.asks.by_user:
-            self.reader.close()
-        return min(pause, self.fills.pause_s)
-
-    def _can_answer(self, relay: str) -> bool:
-        window = self.paths.windows.get(self.roster.relay_number[relay])
-        return not window or window.has_room(0)
-
-    def _room(self, relay: str, node: str, urgent: bool) -> int:
-        number = self.roster.relay_number[relay]
-        contested = self.delivery.wants(number)
-        return self.paths.room_beside(
-            number, node, urgent=urgent, contested=contested, now=self.now
-        )
-
-    def _send_beside(self, relay: str, frame: FillReply | Hashes, payload: Buffer) -> None:
-        if (number := self.roster.relay_number[relay]) in self.paths.windows:
-            self.paths.on_sent_beside(number, frame.node, len(payload), self.now)
-            self.send(relay, frame, payload)
 
     def party_summary(self) -> PlanSummary:
         note = self.edition.placement.note if self.edition else ""
-        return self.delivery.rounds.party_summary(len(self._network.named_links), note)
+        return self.delivery.downloads.rounds.party_summary(self._network, note)
 
     def heartbeat(self) -> None:
-        offer = Offer(True, self.edition.catalogue.serial if self.edition else 0)
+        serial = self.edition.catalogue.serial if self.edition else 0
         for relay in self.links:
-            self.send(relay, offer)
+            self.send(relay, Offer(True, serial, "", self._notices.for_users_of(relay, self.now)))
         self._measure_links()
 
     def _measure_links(self) -> None:
@@ -172,13 +220,19 @@ class Server(Node):
             SERVER, "server", True, ready, dropped_frames=self.dropped_frames, problem=self.problem
         )
 
+    def totals(self) -> dict[str, object]:
+        """The counters that go on counting when the server takes a new configuration."""
+        return {"rounds": self.delivery.downloads.rounds.totals, "served": self._tier_watch.served}
+
     def status(self) -> Status:
         self._measure_links()
         catalogue = self.edition.catalogue if self.edition else Catalogue()
-        nodes = [self.summary(), *self.roster.node_statuses(catalogue.serial)]
-        links, totals = self.roster.link_statuses(), self.delivery.rounds.totals
+        rounds, helpers = self.delivery.downloads.rounds, self.outlets.helpers
+        left_out = {self.outlets.names[u] for u in helpers if helpers[u].is_left_out(self.now)}
+        nodes = [self.summary(), *self.roster.node_statuses(catalogue.serial, left_out)]
+        links, totals = self.roster.link_statuses(self.outlets.capacity), rounds.totals
         waits = [report.first_bytes for report in self.roster.reports.values()]
-        return Status(
+        status = Status(
             scheme=self._settings.scheme,
             placement=self._settings.placement,
             activity=self.library.activity,
@@ -190,13 +244,14 @@ class Server(Node):
             routing_bytes=totals.routing_bytes,
             saved_bytes=totals.routing_bytes - totals.payload_bytes,
             served_bytes=totals.served_bytes,
-            users_per_message=self.delivery.rounds.users_per_message(self.now),
+            users_per_message=rounds.users_per_message(self.now),
             first_byte_s=statistics.median([one.recent_s for one in waits if one.count] or [0.0]),
             stripe_bytes=self.edition.stripe_bytes if self.edition else 0,
             tiers=self._tier_watch.status(
-                catalogue, totals.routing_bytes, self.fills.bytes_to_come()
+                catalogue, totals.routing_bytes, self.holders.bytes_to_come()
             ),
             nodes=nodes,
             links=links,
-            rounds=[copy.copy(one.status) for one in self.delivery.rounds.recent],
+            rounds=[copy.copy(one.status) for one in rounds.recent],
         )
+        return with_findings(status)

@@ -12,8 +12,9 @@ if TYPE_CHECKING:
     from srds.coding.theory.analysis import Analysis
     from srds.common.model.errors import InputError, SrdsError
     from srds.common.model.network import Network
-    from srds.functions import place, plan, run
+    from srds.functions import bounds, curve, place, plan, run
     from srds.launch.results import RunResult
+    from srds.report.curves import Point
     from srds.scenarios.network_file import read_network
 
 __all__ = [
@@ -24,16 +25,23 @@ __all__ = [
     "Network",
     "Placement",
     "PlanError",
+    "Point",
     "RunResult",
     "Span",
     "SrdsError",
     "Term",
     "Want",
+    "bounds",
+    "curve",
     "place",
     "plan",
     "read_network",
     "run",
 ]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *(name for name in globals() if name.startswith("__"))]
 
 
 def __getattr__(name: str) -> object:

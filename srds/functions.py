@@ -1,9 +1,15 @@
-"""The three functions of the API, and the types that they take and return."""
+"""The functions of the API, and the types that they take and return."""
 
+import contextlib
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from fractions import Fraction
+from numbers import Integral
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from srds.coding.delivery.checking import PlanError as PlanError
 from srds.coding.model.demand import Demand as Demand
@@ -14,45 +20,99 @@ from srds.coding.model.plan import Term as Term
 from srds.coding.model.span import Span as Span
 from srds.coding.schemes import Planner
 from srds.coding.theory.analysis import Analysis as Analysis
-from srds.coding.theory.analysis import analyse
 from srds.common.model.errors import InputError as InputError
 from srds.common.model.errors import SrdsError as SrdsError
 from srds.common.model.network import Network as Network
 from srds.launch.one_round import run_round
 from srds.launch.results import RunResult as RunResult
+from srds.report import curves
+from srds.report.curves import Point as Point
+from srds.report.optimality import lower_bounds
+from srds.scenarios.average import Popularity, average_load
 from srds.scenarios.given_settings import make_settings
 from srds.scenarios.network_file import read_network as read_network
-from srds.scenarios.own_scheme import name_of, scheme_of
+from srds.scenarios.own_scheme import name_of
 from srds.scenarios.scenario import Files, NamedRequest, Scenario
 
 Size = str | int | float | Fraction
+Library = int | Sequence[int]
+"""A number of equal files, or each file's size in bytes."""
 Wants = Mapping[str, str | int]
 
+_RATES = ("rate", "upload")  # Given beside the settings, as on the command line.
 
-def place(
-    network: Network, files: int | Sequence[int], cache: Size, **settings: object
-) -> Placement:
+
+def place(network: Network, files: Library, cache: Size, **settings: object) -> Placement:
     """The placement for `files`: a count of equal files, or a list of sizes in bytes."""
-    return _scenario(network, _numbered(files), cache, None, settings).place()
+    return _scenario(network, _numbered(files), None, settings | {"cache": cache}).place()
 
 
 def plan(
     network: Network,
-    files: int | Sequence[int],
+    files: Library,
     cache: Size,
     *,
     scheme: str | Planner = "srds",
     wants: Wants | None = None,
+    average: str | None = None,
     **settings: object,
 ) -> Analysis:
-    """One round's exact loads. A planner of one's own is checked, and may raise PlanError."""
-    if isinstance(scheme, str):
-        return _scenario(
-            network, _numbered(files), cache, wants, settings | {"scheme": scheme}
-        ).analyse()
-    scenario = _scenario(network, _numbered(files), cache, wants, settings)
-    own = scheme_of(scheme)
-    return analyse(own, scenario.place(), scenario.settings, scenario.wanted, scenario.files.sizes)
+    """One round's exact loads. A planner of one's own is checked, and may raise PlanError.
+
+    With `average`, which is "uniform" or such as "zipf:0.8", the result has an `average_load` too.
+    """
+    popularity = _popularity(average)
+    given = settings | {"cache": cache, "scheme": scheme}
+    scenario = _scenario(network, _numbered(files), wants, given)
+    analysis = scenario.analyse()
+    if not popularity:
+        return analysis
+    mean = average_load(scenario, analysis, popularity)
+    for note in mean.notes:
+        warnings.warn(note, stacklevel=2)
+    return replace(analysis, average_load=mean.load, average_load_error=mean.error)
+
+
+def bounds(
+    network: Network, files: Library, cache: Size, *, wants: Wants | None = None, **settings: object
+) -> dict[str, Fraction]:
+    """The lower bounds that bind the round which `plan` would plan, by what each assumes.
+
+    There are none with uploads, since every bound assumes one-way links.
+    """
+    scenario = _scenario(network, _numbered(files), wants, settings | {"cache": cache})
+    return {} if scenario.network.upload_links else dict(lower_bounds(scenario))
+
+
+def curve(
+    network: Network,
+    files: Library,
+    *,
+    schemes: Iterable[str | Planner] = (),
+    caches: Iterable[Size] | None = None,
+    average: str | None = None,
+    **settings: object,
+) -> list[Point]:
+    """The points of `srds curve`: each scheme's load at each cache size, and then the bounds."""
+    if slips := settings.keys() & {"scheme", "cache"}:
+        raise InputError(f"a curve takes a list: write {min(slips)}s=[...]")
+    for name, given in (("schemes", schemes), ("caches", () if caches is None else caches)):
+        if isinstance(given, str) or not isinstance(given, Iterable):
+            raise InputError(f"{name} must be a list, not {given!r}")
+    popularity = _popularity(average)
+    scenario = _scenario(network, _numbered(files), None, {"solver_s": curves.SOLVER_S} | settings)
+    own = dict(scenario.own_functions)
+    names = [_register(scheme, own) if callable(scheme) else str(scheme) for scheme in schemes]
+    sizes = (
+        curves.usual_caches(scenario)
+        if caches is None
+        else sorted({curves.in_files(scenario, str(cache)) for cache in caches})
+    )
+    if not sizes:
+        raise InputError("caches is empty: give at least one size")
+    scenario = replace(scenario, own_functions=own)
+    points = curves.curve_points(scenario, names, sizes, popularity, warnings.warn)
+    return [point._replace(scheme=curves.label_of(point.scheme)) for point in points]
 
 
 def run(
@@ -68,24 +128,65 @@ def run(
 ) -> RunResult:
     """One round on real processes, as `srds run` does it."""
     files = Files.in_library(Path(library), warnings.warn)
-    settings["scheme"] = scheme if isinstance(scheme, str) else name_of(scheme)
-    scenario = _scenario(network, files, cache, wants, settings)
+    settings |= {"cache": cache, "scheme": scheme}
+    for key, kind in (("scheme", "planner"), ("placement", "placement")):
+        if callable(function := settings.get(key)):
+            settings[key] = name_of(function, kind)
+    scenario = _scenario(network, files, wants, settings)
     return run_round(scenario, Path(library), Path(out), overwrite=overwrite)
 
 
-def _numbered(files: int | Sequence[int]) -> Files:
-    if isinstance(files, int):
-        return Files.numbered(files)
-    return Files.numbered(len(files), [int(size) for size in files])
+def _numbered(files: object) -> Files:
+    if isinstance(files, Integral):
+        return Files.numbered(int(files))
+    if isinstance(files, Iterable) and not isinstance(files, str | bytes | Mapping):
+        with contextlib.suppress(TypeError, ValueError, OverflowError):
+            sizes = [int(size) for size in files]
+            return Files.numbered(len(sizes), sizes)
+    raise InputError(f"files must be a whole number, or a list of sizes in bytes; not {files!r}")
+
+
+def _popularity(average: object) -> Popularity | None:
+    return None if average is None else Popularity.parse(str(average))
+
+
+def _requests(wants: object) -> list[NamedRequest] | None:
+    if wants is None:
+        return None
+    if not isinstance(wants, Mapping) or not all(isinstance(user, str) for user in wants):
+        raise InputError(
+            f"wants must map users' names to files, as in {{'user-1': 'file-2'}}; not {wants!r}"
+        )
+    return [NamedRequest(user, str(file), "wants") for user, file in wants.items()]
+
+
+def _register(function: Callable[..., Any], own: dict[str, Callable[..., Any]]) -> str:
+    """Enter a function of one's own in `own`, under a name that can stand in the settings."""
+    name = f"function-{len(own) + 1}:{getattr(function, '__name__', 'own')}"
+    own[name] = function
+    return name
 
 
 def _scenario(
-    network: Network, files: Files, cache: Size, wants: Wants | None, settings: dict[str, object]
+    network: object, files: Files, wants: Wants | None, given: Mapping[str, object]
 ) -> Scenario:
-    sizes = {"cache": str(cache), "relay_cache": str(settings.get("relay_cache", 0))}
-    requests = (
-        None
-        if wants is None
-        else [NamedRequest(u, str(file), "wants") for u, file in wants.items()]
-    )
-    return Scenario.of(network, make_settings(**settings | sizes), files, requests)
+    if not isinstance(network, Network):
+        raise InputError(
+            f"network must be a Network, such as Network.combination(4, 2); not {network!r}"
+        )
+    values = {
+        key: value.item() if isinstance(value, np.generic) else value
+        for key, value in given.items()
+        if value is not None
+    }
+    own: dict[str, Callable[..., Any]] = {}
+    names = {
+        key: _register(function, own)
+        for key in ("scheme", "placement")
+        if callable(function := values.get(key))
+    }
+    rates = {key: str(values.pop(key)) for key in _RATES if key in values}
+    values |= {key: str(values[key]) for key in ("cache", "relay_cache") if key in values}
+    settings = make_settings(**values | dict.fromkeys(names))
+    scenario = Scenario.of(network.with_defaults(**rates), settings, files, _requests(wants))
+    return replace(scenario, own_functions=own).with_settings(**names)

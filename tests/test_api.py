@@ -1,6 +1,9 @@
+import runpy
 import subprocess
 import sys
+from fractions import Fraction
 
+import numpy as np
 import pytest
 
 import srds
@@ -21,6 +24,7 @@ def test_the_example_scheme_is_short_and_runs_on_real_processes(library, tmp_pat
 
 def test_every_public_name_loads_and_no_node_pays_for_them():
     assert all(getattr(srds, name) for name in srds.__all__)
+    assert [name for name in dir(srds) if not name.startswith("_")] == sorted(srds.__all__)
     probe = "import sys, srds.cli.commands.relay; print('numpy' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", probe], text=True) == "False\n"
 
@@ -31,3 +35,33 @@ def test_mistakes_are_named(library, tmp_path):
         srds.plan(PAPER, 6, 2, placment="grouped")
     with pytest.raises(srds.InputError, match="top-level function"):
         srds.run(PAPER, library, 0, tmp_path / "out", scheme=lambda demand: [])
+    for call, cause in [
+        (lambda: srds.plan(PAPER, 6, 2, wants={0: 1}), "must map users' names"),
+        (lambda: srds.plan(PAPER, 6.5, 2), "files must be a whole number"),
+        (lambda: srds.plan((4, 2), 6, 2), "must be a Network"),
+        (lambda: srds.curve(PAPER, 6, scheme="srds"), r"write schemes=\["),
+        (lambda: srds.curve(PAPER, 6, schemes="srds"), "schemes must be a list"),
+    ]:
+        with pytest.raises(srds.InputError, match=cause):
+            call()
+
+
+def test_numpys_numbers_are_numbers():
+    network = srds.Network.combination(np.int64(4), np.int64(2))
+    for files in (np.int64(6), np.full(6, 1500)):
+        planned = srds.plan(network, files, np.float64(2), seed=np.int64(1))
+        assert planned.max_link_load == Fraction(7, 15)
+
+
+def test_bounds_and_curves_are_data():
+    assert srds.bounds(PAPER, 6, 2) == {
+        "any caches": Fraction(1, 3),
+        "caches of plain bytes": Fraction(9, 23),
+        "the centralized placement": Fraction(19, 45),
+    }
+    assert srds.bounds(PAPER, 6, 2, upload="5Mbit/s") == {}
+    pairs = runpy.run_path(str(EXAMPLES / "pair_scheme.py"))["pairs"]
+    points = srds.curve(PAPER, 6, schemes=["srds", pairs], caches=[2, "50%"])
+    loads = {(point.scheme, point.cache): str(point.load) for point in points}
+    assert (loads["srds", 2], loads["srds", 3], loads["pairs", 2]) == ("7/15", "3/10", "1/2")
+    assert loads["caches of plain bytes", 2] == "9/23"

@@ -17,6 +17,10 @@ class DiskFullError(FetchError):
     pass
 
 
+class OriginFailedError(FetchError):
+    """The server could not get the file from its origin."""
+
+
 class FileChangedError(FetchError):
     """The version that was asked for has left the library."""
 

@@ -9,6 +9,7 @@ import msgspec
 from srds.common.model.errors import InputError
 from srds.common.model.hours import Hours
 from srds.common.model.network import Network
+from srds.common.model.origins import parse_origins
 from srds.common.model.settings import Ranking, Settings, Tuning
 from srds.common.model.text import quoted
 from srds.common.model.typed_text import read_text, toml_fault
@@ -26,14 +27,17 @@ class RelayTable(_Table, frozen=True, omit_defaults=True):
     rate: str | None = None
 
 
-class UserTable(_Table, frozen=True):
-    cache: str
+class UserTable(_Table, frozen=True, omit_defaults=True):
+    cache: str | None = None
+    upload: str | Literal[0] | None = None
 
 
 class Config(_Table, frozen=True, kw_only=True):
-    """`addresses` gives the HOST:PORT at which the server and each relay are dialled."""
+    """`addresses` gives the HOST:PORT at which the server and each relay are dialled.
+    `upload` is the rate of every user that has none in its own table."""
 
     format: Literal[1]
+    upload: str | Literal[0] | msgspec.UnsetType = msgspec.UNSET
     coding: Settings = Settings()
     tuning: Tuning = Tuning()
     tiers: Ranking = Ranking()
@@ -51,9 +55,10 @@ class Config(_Table, frozen=True, kw_only=True):
         tiers: Ranking | None = None,
     ) -> "Config":
         relays = zip(network.relays, network.users_of, network.rates, strict=True)
-        caches = zip(network.users, network.caches, strict=True)
+        own = zip(network.users, network.caches, network.uploads, strict=True)
         return cls(
             format=1,
+            upload=network.upload or msgspec.UNSET,
             coding=coding,
             tuning=tuning,
             tiers=tiers or Ranking(),
@@ -62,15 +67,21 @@ class Config(_Table, frozen=True, kw_only=True):
                 name: RelayTable(users=tuple(network.users[user] for user in users), rate=rate)
                 for name, users, rate in relays
             },
-            users={name: UserTable(cache=cache) for name, cache in caches if cache},
+            users={
+                name: UserTable(cache=cache, upload=upload)
+                for name, cache, upload in own
+                if cache or upload
+            },
         )
 
     def network(self) -> Network:
+        users = self.users.items()
         return Network.from_links(
             {name: relay.users for name, relay in self.relays.items()},
             {name: relay.rate for name, relay in self.relays.items() if relay.rate},
-            {name: user.cache for name, user in self.users.items()},
-        )
+            {name: user.cache for name, user in users if user.cache is not None},
+            {name: str(user.upload) for name, user in users if user.upload is not None},
+        ).with_defaults(upload=None if self.upload is msgspec.UNSET else str(self.upload))
 
     def to_toml(self) -> bytes:
         import tomli_w  # Imported late: nodes only read.
@@ -81,6 +92,8 @@ class Config(_Table, frozen=True, kw_only=True):
 def check_tuning(tuning: Tuning) -> None:
     """Raise InputError unless the values that are text can be read."""
     parse_bytes(tuning.downloads)
+    parse_bytes(tuning.origin_disk)
+    parse_origins(tuning.origins)
     if tuning.fill_hours:
         Hours.parse(tuning.fill_hours)
     if tuning.fill_rate:

@@ -54,6 +54,20 @@ class Intervals:
         return [(a, b - a) for a, b in zip(points[::2], points[1::2], strict=False) if b > a]
 
 
+def joined(ranges: Iterable[Range]) -> list[Range]:
+    """The same positions in the same order, with ranges that follow on from each other as one."""
+    result: list[Range] = []
+    start = stop = -1
+    for offset, length in ranges:
+        if offset == stop:
+            result[-1] = (start, offset + length - start)
+        else:
+            start = offset
+            result.append((offset, length))
+        stop = offset + length
+    return result
+
+
 def chunks(
     ranges: Iterable[Range], limit: int, max_ranges: int, skip: int = 0
 ) -> Iterator[tuple[list[Range], int]]:

@@ -1,20 +1,21 @@
-"""The shape of a network: which users each relay reaches."""
+"""The shape of a network: which users each relay reaches, and how fast the links are."""
 
 import itertools
 import math
 import unicodedata
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 from srds.common.model.errors import InputError
 from srds.common.model.text import natural_order, quoted
-from srds.common.model.units import CacheSize, parse_rate
+from srds.common.model.units import CacheSize, parse_rate, parse_upload
 
 SERVER = "server"
 MAX_RELAYS = 256
 MAX_USERS = 5000
 MAX_NAME_BYTES = 64
+DEFAULT_RATE = "100 Mbit/s"  # Of the server's links, if none of them has a rate.
 
 
 def check_name(name: str) -> None:
@@ -31,13 +32,24 @@ def check_name(name: str) -> None:
 
 @dataclass(frozen=True)
 class Network:
-    """Relays and users are numbered from 0, by their place in `relays` and `users`."""
+    """Relays and users are numbered from 0, by their place in `relays` and `users`.
+
+    `rates`, `caches` and `uploads` are as they were typed, and None where nothing was. `upload`
+    is for every user without a rate of its own. `measured` is set by `with_rates`.
+    """
 
     relays: tuple[str, ...]
     users: tuple[str, ...]
     users_of: tuple[tuple[int, ...], ...]
     rates: tuple[str | None, ...]
     caches: tuple[str | None, ...]
+    uploads: tuple[str | None, ...] = ()
+    upload: str | None = None
+    measured: tuple[tuple[float, ...], tuple[float, ...]] | None = None
+
+    def __post_init__(self) -> None:
+        if not self.uploads:
+            object.__setattr__(self, "uploads", (None,) * len(self.users))
 
     @classmethod
     def combination(cls, relays: int, relays_per_user: int) -> "Network":
@@ -72,10 +84,11 @@ class Network:
         links: Mapping[str, Iterable[str]],
         rates: Mapping[str, str] | None = None,
         caches: Mapping[str, str] | None = None,
+        uploads: Mapping[str, str] | None = None,
     ) -> "Network":
         """Any network, from each relay's users. Both are numbered in natural order."""
         members = {relay: set(users) for relay, users in links.items()}
-        rates, caches = rates or {}, caches or {}
+        rates, caches, uploads = rates or {}, caches or {}, uploads or {}
         relays = natural_order(members)
         users = natural_order(set().union(*members.values()))
         if not 1 <= len(relays) <= MAX_RELAYS or len(users) > MAX_USERS:
@@ -92,16 +105,20 @@ class Network:
                 raise InputError(f"{quoted(relay)} has a rate but is not a relay")
             parse_rate(rate)
         number = {user: index for index, user in enumerate(users)}
-        for user, cache in caches.items():
+        for user in (*caches, *uploads):
             if user not in number:
                 raise InputError(f"the user {quoted(user)} has no relay")
+        for cache in caches.values():
             CacheSize.parse(cache)
+        for upload in uploads.values():
+            parse_upload(upload)
         return cls(
             relays=tuple(relays),
             users=tuple(users),
             users_of=tuple(tuple(sorted(number[u] for u in members[relay])) for relay in relays),
             rates=tuple(map(rates.get, relays)),
             caches=tuple(map(caches.get, users)),
+            uploads=tuple(map(uploads.get, users)),
         )
 
     @cached_property
@@ -118,17 +135,49 @@ class Network:
 
     @cached_property
     def named_links(self) -> tuple[tuple[str, str], ...]:
-        """Every link as (from, to), the server's first."""
+        """Every link that leads down, as (from, to), the server's first."""
         return tuple((SERVER, relay) for relay in self.relays) + tuple(
             (self.relays[relay], self.users[user]) for relay, user in self.links
         )
 
     @cached_property
     def speeds(self) -> tuple[float, ...]:
-        """Each server link's rate over the fastest one's. A link with no rate counts as fastest."""
+        """Each server link's rate over the fastest one's."""
+        fastest = max(self.server_rates)
+        return tuple(rate / fastest for rate in self.server_rates)
+
+    @cached_property
+    def server_rates(self) -> tuple[float, ...]:
+        """Bytes a second on each server link. A link with no rate counts as the fastest."""
+        if self.measured:
+            return self.measured[0]
         stated = [parse_rate(rate) if rate else None for rate in self.rates]
-        fastest = max(filter(None, stated), default=1)
-        return tuple(float(rate / fastest) if rate else 1.0 for rate in stated)
+        fastest = max(filter(None, stated), default=parse_rate(DEFAULT_RATE))
+        return tuple(float((rate or fastest) / 8) for rate in stated)
+
+    @cached_property
+    def upload_rates(self) -> tuple[float, ...]:
+        """Bytes a second that each user may send, over all its relays together. 0 is none."""
+        if self.measured:
+            return self.measured[1]
+        typed = [own or self.upload or "0" for own in self.uploads]
+        rates = {text: float(parse_upload(text) / 8) for text in set(typed)}
+        return tuple(rates[text] for text in typed)
+
+    @cached_property
+    def upload_links(self) -> tuple[tuple[int, int], ...]:
+        """Every (user, relay) pair over which a user may upload. Empty if nobody does."""
+        return tuple(
+            (user, relay)
+            for user, rate in enumerate(self.upload_rates)
+            if rate
+            for relay in self.relays_of[user]
+        )
+
+    @cached_property
+    def named_upload_links(self) -> tuple[tuple[str, str], ...]:
+        """The `upload_links` as (from, to)."""
+        return tuple((self.users[user], self.relays[relay]) for user, relay in self.upload_links)
 
     @cached_property
     def combination_degree(self) -> int | None:
@@ -158,6 +207,24 @@ class Network:
             for relay, users in enumerate(self.users_of)
         )
         return replace(self, users_of=users_of)
+
+    def with_defaults(self, *, rate: str | None = None, upload: str | None = None) -> "Network":
+        """With these rates for the server links and the users that have none of their own."""
+        network = self
+        if rate is not None:
+            parse_rate(rate)
+            network = replace(network, rates=tuple(own or rate for own in self.rates))
+        if upload is not None:
+            parse_upload(upload)
+            network = replace(network, upload=upload)
+        return network
+
+    def with_rates(self, server: Sequence[float], uploads: Sequence[float]) -> "Network":
+        """With measured bytes a second, by relay and by user, in place of the stated rates.
+
+        The server's must be above zero. A user with 0 is given nothing to upload.
+        """
+        return replace(self, measured=(tuple(server), tuple(uploads)))
 
 
 def _check_names(names: list[str]) -> None:

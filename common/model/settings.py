@@ -4,16 +4,19 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
+from srds.common.model.text import quoted, suggestion
+
 Seconds = Annotated[float, Meta(gt=0, le=86_400)]
 Striping = Literal["keep", "always", "never"]
 """Whether files are cut in stripes. To keep is to do so unless the state has them whole."""
 TierName = Literal["whole", "coded", "none"]
 DEFAULT_CACHE = "100/3%"
+PLACEMENTS = ("centralized", "decentralized", "grouped")
 
 
 class Settings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     scheme: str = "srds"
-    placement: Literal["centralized", "decentralized", "grouped"] = "centralized"
+    placement: str = "centralized"  # One of PLACEMENTS, or FILE.py:FUNCTION.
     cache: str = DEFAULT_CACHE
     relay_cache: str = "0"
     cache_split: Literal["best", "even"] = "best"
@@ -22,10 +25,16 @@ class Settings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     max_subfiles: Annotated[int, Meta(ge=0)] = 0  # 0 leaves each placement its own limit.
     solver_s: Seconds = 60.0
 
+    def __post_init__(self) -> None:
+        own = ":" in self.placement or self.placement.endswith(".py")
+        if self.placement not in PLACEMENTS and not own:
+            hint = suggestion(self.placement, [*PLACEMENTS, "FILE.py:FUNCTION"])
+            raise ValueError(f"there is no placement {quoted(self.placement)}: {hint}")
+
 
 class Ranking(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """How files are ranked for the tiers. `busy` is a share of the users, and 0 learns it.
-    `start` is the counts to start from, as `srds.server.start_counts` packs them."""
+    `start` is the counts to start from, as `srds.server.popularity.start_counts` packs them."""
 
     popularity: Literal["uniform", "learn"] = "uniform"
     busy: Annotated[float, Meta(ge=0, le=1)] = 0.0
@@ -34,7 +43,7 @@ class Ranking(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
 
 
 class Tuning(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    """docs/service.md and docs/library.md say what each of these bounds."""
+    """docs/options.md says what each of these bounds."""
 
     window_s: Annotated[float, Meta(ge=0, le=86_400)] = 0.5
     link_timeout_s: Seconds = 5.0
@@ -49,6 +58,8 @@ class Tuning(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     exclude: tuple[str, ...] = ()
     fill_hours: str = ""
     fill_rate: str = ""
+    origins: tuple[str, ...] = ()  # Each is NAME=URL.
+    origin_disk: str = "20GB"
 
     @property
     def beat_s(self) -> float:

@@ -4,7 +4,7 @@ from typing import Literal
 
 from msgspec import Struct, field
 
-from srds.common.wire.messages import Counts, Report
+from srds.common.wire.messages import ByteCounts, Report
 
 Role = Literal["server", "relay", "user"]
 TierName = Literal["whole", "coded", "none"]
@@ -25,6 +25,8 @@ class NodeStatus(Struct, frozen=True):
     first_bytes: int = 0  # Downloads that have had their first byte,
     first_byte_total_s: float = 0.0  # and how long they waited in all.
     reported: bool = True  # If not, its figures are unknown.
+    left_out: bool = False  # It kept uploading wrong bytes, so it is asked for none.
+    wait_s: float = 0.0  # Of late, for each MiB or small file that its clients read. 0 is unknown.
 
     @classmethod
     def of(cls, report: Report, role: Role, healthy: bool, serial: int) -> "NodeStatus":
@@ -40,11 +42,16 @@ class NodeStatus(Struct, frozen=True):
             problem=report.problem,
             first_bytes=report.first_bytes.count,
             first_byte_total_s=report.first_bytes.total_s,
+            wait_s=report.wait_s,
         )
 
 
 class LinkStatus(Struct, frozen=True):
-    """Counted by the sender, since it last started."""
+    """Counted by the sender, since it last started; a link from a user, by its relay.
+
+    `capacity_bytes_per_s` is the most that the server has found the link to carry, or 0 if it has
+    not been the limit. For a link to a user, that is the whole path from the server.
+    """
 
     source: str = field(name="from")
     to: str
@@ -55,6 +62,7 @@ class LinkStatus(Struct, frozen=True):
     control_bytes: int
     bytes_per_s: float
     reported: bool = True
+    capacity_bytes_per_s: float = 0.0
 
 
 class RoundStatus(Struct):
@@ -100,6 +108,17 @@ class TierStatus(Struct, frozen=True):
     top: tuple[FileTier, ...] = ()
 
 
+class SlowUser(Struct, frozen=True):
+    """A user whose clients wait far longer than others'. `links` has each limiting link as
+    (from, to), and `why` says it all in words."""
+
+    name: str
+    wait_s: float
+    usual_wait_s: float
+    links: list[tuple[str, str]]
+    why: str
+
+
 class Status(Struct, frozen=True, kw_only=True):
     """`rounds` has the most recent first. The byte totals cover the server's links."""
 
@@ -114,6 +133,10 @@ class Status(Struct, frozen=True, kw_only=True):
     payload_bytes: int
     routing_bytes: int
     saved_bytes: int
+    placement_bytes: int = 0
+    saved_after_filling_bytes: int = 0  # `saved_bytes` less `placement_bytes`.
+    uploaded_bytes: int = 0  # From users to relays, for downloads and for caches.
+    slow_users: list[SlowUser] = []
     served_bytes: int = 0  # What users got from the payload.
     users_per_message: float = 0.0  # Of late.
     first_byte_s: float = 0.0  # The median of late.
@@ -129,8 +152,8 @@ class LinkEnd(Struct, frozen=True):
 
     peer: str
     up: bool
-    sent: Counts
-    received: Counts
+    sent: ByteCounts
+    received: ByteCounts
 
 
 class OwnStatus(Struct, frozen=True):
@@ -142,10 +165,12 @@ class OwnStatus(Struct, frozen=True):
 
 
 class PlanSummary(Struct, frozen=True):
-    """A round's planned payload on each link, in the order of `Network.named_links`."""
+    """A round's planned payload on each link, in the order of `Network.named_links`.
+    `upload_bytes` is in the order of `Network.upload_links`."""
 
     planned_bytes: list[float]
     routing_bytes: list[float]
     sending_at: float | None
     planning_s: float
     notes: list[str]
+    upload_bytes: list[float] = []

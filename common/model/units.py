@@ -1,6 +1,7 @@
 """Cache sizes, byte counts and link rates as people type them."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Literal
@@ -15,6 +16,8 @@ _PREFIXES = {"": 1} | {
     for suffix, base in (("", 1000), ("i", 1024))
 }
 _BYTE_UNITS = {prefix + "b": factor for prefix, factor in _PREFIXES.items()}
+# In nginx's configuration a bare letter is a power of 1,024, as in `max_size=500g`.
+_SIZE_UNITS = _BYTE_UNITS | {letter: _PREFIXES[letter + "i"] for letter in "kmgt"}
 _RATE_UNITS = {
     prefix + unit: factor * bits
     for prefix, factor in _PREFIXES.items()
@@ -33,9 +36,9 @@ def _quantity(text: str) -> tuple[Fraction, str] | None:
 
 def parse_bytes(text: str) -> int:
     quantity = _quantity(text)
-    if not quantity or quantity[1] not in (*_BYTE_UNITS, ""):
+    if not quantity or quantity[1] not in (*_SIZE_UNITS, ""):
         raise InputError(f"{quoted(text)} is not a size: write it like 500MB or 2GiB")
-    return int(quantity[0] * _BYTE_UNITS.get(quantity[1], 1))
+    return int(quantity[0] * _SIZE_UNITS.get(quantity[1], 1))
 
 
 def parse_rate(text: str) -> Fraction:
@@ -46,6 +49,16 @@ def parse_rate(text: str) -> Fraction:
     if not quantity or quantity[1] not in _RATE_UNITS or not quantity[0]:
         raise InputError(f"{quoted(text)} is not a rate above zero: write it like '100 Mbit/s'")
     return quantity[0] * _RATE_UNITS[quantity[1]]
+
+
+def parse_upload(text: str) -> Fraction:
+    """Bits a second, as `parse_rate` reads them, or 0 for a user who uploads nothing."""
+    quantity = _quantity(text)
+    if quantity and not quantity[0] and quantity[1] in (*_RATE_UNITS, ""):
+        return Fraction(0)
+    if not quantity or not quantity[1]:
+        raise InputError(f"{quoted(text)} is not an upload rate: write it like '5 Mbit/s', or 0")
+    return parse_rate(text)
 
 
 @dataclass(frozen=True)
@@ -63,8 +76,8 @@ class CacheSize:
                 return cls(text, amount / 100, "library")
             case (_, "%"):
                 raise InputError(f"a cache of {text.strip()} is larger than the library")
-            case (amount, unit) if unit in _BYTE_UNITS:
-                return cls(text, amount * _BYTE_UNITS[unit], "bytes")
+            case (amount, unit) if unit in _SIZE_UNITS:
+                return cls(text, amount * _SIZE_UNITS[unit], "bytes")
         raise InputError(
             f"{quoted(text)} is not a cache size: write files' worth (2 or 3/2), "
             "a share of the library (25%) or bytes (10GB), and nothing below zero"
@@ -83,3 +96,14 @@ class CacheSize:
         if not self.amount:
             return Fraction(0)
         return self.amount / max(Fraction(whole), self.amount)
+
+
+def cache_warnings(typed: Iterable[str | None]) -> list[str]:
+    """A cache of 0.25 is a quarter of one file, but whoever types it mostly means 25%."""
+    sizes = [CacheSize.parse(text) for text in dict.fromkeys(typed) if text and "." in text]
+    return [
+        f"a cache of {size.text.strip()} holds that part of one file: "
+        f"for that part of the library, write {float(size.amount * 100):g}%"
+        for size in sizes
+        if size.unit == "files" and 0 < size.amount < 1
+    ]

@@ -1,69 +1,116 @@
 """A user's or a relay's cache on disk: one entry for each file. See docs/formats.md."""
 
 import contextlib
-import zlib
-from collections import OrderedDict
+import errno
 from collections.abc import Generator, Iterable, Iterator
+from typing import NamedTuple
 
 from xxhash import xxh3_128
 
+from srds.common.model.errors import with_cure
 from srds.common.model.intervals import Range
+from srds.common.model.lru import Lru
 from srds.common.store.cache_entry import CHECKSUM_BYTES, HEADER, NotCachedError, OpenEntry
+from srds.common.store.catalogue import Entry
+from srds.common.store.draft import STEP_BYTES, Draft
 from srds.common.store.storage import Blob, Folder
 from srds.common.wire.fields import StripeId
+from srds.common.wire.fill_messages import Index
 from srds.common.wire.packing import FormatError
 
 __all__ = ["Cache", "NotCachedError"]
 
 _OPEN_ENTRIES = 128
-_STEP_BYTES = 2 << 20
 _OPENING_BYTES = 64 << 10  # Opening a file takes about as long as reading this much.
 _DRAFT = ".part"
+_SHORTAGES = (errno.EMFILE, errno.ENFILE, errno.ENOMEM)  # These say nothing about an entry.
+
+
+class _Former(NamedTuple):
+    """The entry that a file had before its placement changed."""
+
+    name: str
+    data_bytes: int
+    file_bytes: int
+    shrinks: bool
 
 
 class Cache:
-    """`held` maps each whole entry's key to its bytes of data. `lost` collects the keys of those
-    that were dropped, each with whether it was damaged."""
+    """`held` maps the key of each entry that is as the catalogue wants it to its bytes of data.
+    `lost` collects the keys of those that were dropped, each with whether it was damaged.
+    `shortage` says why an entry could not be opened, if the machine is to blame, until one can be.
+
+    When a file's placement changes, its former entry stays until a draft takes over its bytes.
+    The file is then moving: `ranges` and `gather` give what either of them has.
+    """
 
     def __init__(self, folder: Folder) -> None:
-        self._folder = folder
-        self._stamps: dict[bytes, bytes] = {}
-        self._open: OrderedDict[bytes, OpenEntry] = OrderedDict()
-        self._unclaimed = set(folder.names())
-        self._unwatched: list[bytes] = []
         self.held: dict[bytes, int] = {}
+        self.drafts: dict[bytes, Draft] = {}
         self.data_bytes = 0
         self.lost: dict[bytes, bool] = {}
+        self.shortage = ""
+        self._folder = folder
+        self._stamps: dict[bytes, bytes] = {}
+        self._former: dict[bytes, _Former] = {}
+        self._open = Lru[bytes, OpenEntry](_OPEN_ENTRIES, lambda entry: entry.blob.close())
+        # The files from before the start, until `assign` claims them. The entries among them are
+        # also in `_found`, by key in hex, since one under an old stamp is of use too.
+        self._unclaimed = set(folder.names())
+        self._found = {n.partition(".")[0]: n for n in self._unclaimed if not n.endswith(_DRAFT)}
+        self._unwatched: list[bytes] = []  # Left for `drop_vanished` in this pass.
 
-    def assign(self, key: bytes, stamp: bytes, about_bytes: int) -> bool:
-        """Keep this file's entry under this stamp only, or under none if it is empty.
+    def assign(self, key: bytes, stamp: bytes, about_bytes: int, file_bytes: int = 0) -> bool:
+        """Keep this file's entry under this stamp, or keep none if it is empty. Given the file's
+        size, an entry under another stamp is kept for its bytes.
 
         True if the entry was on the disk from before. It is not opened, so that a large cache is
         in use at once, and it counts as `about_bytes` until `scrub` has read it.
         """
-        if (old := self._stamps.get(key, b"")) == stamp:
+        if self.stamp(key) == stamp and (file_bytes or key not in self._former):
             return False
-        if old:
-            self.discard_draft(key)
-            self._remove(key)
-            del self._stamps[key]
-        if not stamp:
-            return False
-        self._stamps[key] = stamp
-        if not self._unclaimed:
-            return False
-        if (name := self._name(key)) not in self._unclaimed:
-            self._unclaimed.discard(name + _DRAFT)
-            return False
-        self._unclaimed.remove(name)
-        self._count(key, about_bytes)
-        return True
+        self.discard_draft(key)
+        name, data_bytes = self._release(key)
+        self._stamps.pop(key, None)
+        if stamp:
+            self._stamps[key] = stamp
+            self._unclaimed.discard(self._name(key) + _DRAFT)
+        if stamp and (name == self._name(key) or self._name(key) in self._unclaimed):
+            self._unclaimed.discard(self._name(key))
+            self._count(key, about_bytes)
+            return True
+        if name and stamp and file_bytes:
+            self._unclaimed.discard(name)
+            data_bytes = data_bytes or self._size(name)
+            self._former[key] = _Former(name, data_bytes, file_bytes, data_bytes > about_bytes)
+            self.data_bytes += data_bytes
+        elif name:
+            self._folder.remove(name)
+        return False
 
     def stamp(self, key: bytes) -> bytes:
         return self._stamps.get(key, b"")
 
+    def is_moving(self, key: bytes) -> bool:
+        return key in self._former or self._readable_draft(key) is not None
+
+    def shrinks(self, key: bytes) -> bool:
+        """Whether the file's former entry takes more room than it is given now."""
+        return key in self._former and self._former[key].shrinks
+
+    def unfinished_bytes(self, key: bytes) -> int:
+        """The disk that this file's former entry and its draft take, which its entry takes over.
+        A draft from before the start counts at its apparent size."""
+        former, draft = self._former.get(key), self.drafts.get(key)
+        drafted = draft.known_bytes if draft else self._size(self._name(key) + _DRAFT)
+        return drafted + (former.data_bytes if former else 0)
+
+    def free_bytes(self) -> int:
+        return self._folder.free_bytes()
+
     def sweep(self, limit: int) -> bool:
         """Remove some of the files from before that `assign` has not claimed. True if any were."""
+        self._found = {}
         names = [self._unclaimed.pop() for _ in range(min(limit, len(self._unclaimed)))]
         for name in names:
             self._folder.remove(name)
@@ -73,123 +120,195 @@ class Cache:
         """Look for the next few entries on the disk, and say whether any had gone."""
         self._unwatched = self._unwatched or list(self.held)
         keys, self._unwatched[-limit:] = self._unwatched[-limit:], []
-        gone = [key for key in keys if key in self.held and not self._folder.stamp(self._name(key))]
+        gone = [k for k in keys if k in self.held and not self._folder.fingerprint(self._name(k))]
         for key in gone:
             self.drop(key, damaged=True)
         return bool(gone)
 
     def drop(self, key: bytes, *, damaged: bool = False) -> None:
-        self._remove(key)
-        self.lost[key] = damaged
+        if key in self.held:
+            self.lost[key] = damaged
+        if name := self._release(key)[0]:
+            self._folder.remove(name)
 
     def ranges(self, stripe: StripeId) -> Iterator[Range]:
         """The addresses of this stripe that the cache holds."""
-        index, _ = self._entry(stripe.key).find(stripe)
-        return ((a, b - a) for a, b in zip(index.starts, index.stops, strict=True))
+        if former := self._former.get(stripe.key):
+            start, stop = _span(stripe, former.file_bytes)
+            return (
+                (at - start, size) for at, size, _ in self._entry(stripe.key).plain(start, stop)
+            )
+        if draft := self._readable_draft(stripe.key):
+            draft.index.find(stripe)
+            return iter(draft.known(stripe.index))
+        return self._entry(stripe.key).find(stripe)[0].ranges()
 
     def gather(self, stripe: StripeId, ranges: Iterable[Range], into: memoryview) -> None:
         """Fill `into` with these ranges of the stripe, as far as it goes."""
         key = stripe.key
-        entry = self._entry(key)
-        index, first = entry.find(stripe)
         try:
-            entry.blob.gather(index.locate(ranges, len(into), first), into)
-        except OSError:
-            self.drop(key, damaged=True)
+            if key in self.held:
+                index, first = (entry := self._entry(key)).find(stripe)
+                entry.blob.gather(index.locate(ranges, len(into), first), into)
+            elif key in self._former:
+                self._gather_former(stripe, ranges, into)
+            elif draft := self._readable_draft(key):
+                draft.gather(stripe, ranges, into)
+            else:
+                raise NotCachedError
+        except OSError as error:
+            if error.errno not in _SHORTAGES:
+                self.discard_draft(key)
+                self.drop(key, damaged=True)
             raise NotCachedError from None
 
     def scrub(self, keys: Iterable[bytes]) -> Generator[None, None, bool]:
-        """Drop those of these entries that fail their checksum, and say whether any did."""
+        """Drop those of these entries that fail their checksum, and say whether any did. A draft
+        has no checksum yet, so it is taken to have failed, and is read no more."""
         found, unpaused = False, 0
         for key in keys:
-            if key not in self.held:
+            if draft := self._readable_draft(key):
+                draft.doubted = found = True
+            if not (name := self._name_on_disk(key)):
                 continue
-            name = self._name(key)
             try:
                 with contextlib.closing(self._folder.open(name)) as blob:
-                    size = max(blob.stamp()[0] - CHECKSUM_BYTES, 0)
+                    size = max(blob.fingerprint()[0] - CHECKSUM_BYTES, 0)
                     sound = (yield from _checksum(blob, size)) == blob.read(size, CHECKSUM_BYTES)
                     _, _, index_bytes = HEADER.unpack(blob.read(0, HEADER.size))
-            except OSError:
+            except OSError as error:
+                if error.errno in _SHORTAGES:
+                    continue
                 sound, size = False, 0
-            if key in self.held and name == self._name(key):
-                if sound:
-                    self._count(key, size - HEADER.size - index_bytes)
-                else:
-                    self.drop(key, damaged=True)
-                    found = True
-            if (unpaused := unpaused + size + _OPENING_BYTES) >= _STEP_BYTES:
+            if name == self._name_on_disk(key) and not sound:
+                self.drop(key, damaged=True)
+                found = True
+            elif name == self._name_on_disk(key) and key in self.held:
+                self._count(key, size - HEADER.size - index_bytes)
+            if (unpaused := unpaused + size + _OPENING_BYTES) >= STEP_BYTES:
                 unpaused = 0
                 yield
         return found
 
-    def draft_bytes(self, key: bytes) -> int:
-        stamp = self._folder.stamp(self._name(key) + _DRAFT)
-        return stamp[0] if stamp else 0
-
-    def extend_draft(self, key: bytes, offset: int, data: memoryview) -> bool:
-        """False, and the draft is discarded, unless the data follows on from what is there."""
-        with contextlib.closing(self._folder.open(self._name(key) + _DRAFT, create=True)) as blob:
-            if follows := blob.stamp()[0] >= offset:
-                blob.write(offset, data)
-        if not follows:
-            self.discard_draft(key)
-        return follows
+    def begin_draft(self, entry: Entry, index: Index) -> None:
+        self.drafts[entry.key] = Draft(self._folder, self._name(entry.key) + _DRAFT, entry, index)
 
     def discard_draft(self, key: bytes) -> None:
-        self._folder.remove(self._name(key) + _DRAFT)
+        if self.drafts.pop(key, None) or key in self._stamps:
+            self._folder.remove(self._name(key) + _DRAFT)
 
-    def seal_draft(self, key: bytes, size: int) -> Iterator[None]:
-        """Add the checksum to a complete draft, and make it an entry."""
-        name = self._name(key)
-        with contextlib.closing(self._folder.open(name + _DRAFT)) as blob:
-            blob.write(size, (yield from _checksum(blob, size)))
-            blob.truncate(size + CHECKSUM_BYTES)
-        if name == self._name(key) and self._folder.stamp(name + _DRAFT):
-            self._folder.rename(name + _DRAFT, name)
-            with contextlib.suppress(NotCachedError):
-                self._count(key, self._load(key).data_bytes)
+    def absorb_former(self, draft: Draft) -> Iterator[None]:
+        """Move the bytes of the former entry into the draft, from the end. The one is cut short
+        before the other grows, so together they never take more disk than the larger did."""
+        if (key := draft.entry.key) not in self._former:
+            return
+        name = self._former[key].name
+        self._release(key)
+        try:
+            with (
+                contextlib.suppress(FormatError),
+                contextlib.closing(self._folder.open(name)) as blob,
+            ):
+                yield from _move(OpenEntry(blob), draft)
+        except FileNotFoundError:
+            return
+        finally:
+            if name != self._name_on_disk(key):
+                self._folder.remove(name)
+
+    def adopt(self, draft: Draft) -> None:
+        """Make a sealed draft the file's entry."""
+        self.drop(key := draft.entry.key)
+        self._folder.rename(draft.name, self._name(key))
+        del self.drafts[key]
+        self._count(key, draft.index.data_bytes)
+
+    def _readable_draft(self, key: bytes) -> Draft | None:
+        draft = self.drafts.get(key)
+        return draft if draft and draft.known_bytes and not draft.doubted else None
+
+    def _gather_former(self, stripe: StripeId, ranges: Iterable[Range], into: memoryview) -> None:
+        entry, places, left = self._entry(stripe.key), [], len(into)
+        start, stop = _span(stripe, self._former[stripe.key].file_bytes)
+        for offset, length in ranges:
+            length = min(length, left)
+            found = list(entry.plain(start + offset, min(start + offset + length, stop)))
+            if sum(size for _, size, _ in found) < length:
+                raise NotCachedError
+            places += [(position, size) for _, size, position in found]
+            left -= length
+        if left:
+            raise NotCachedError
+        entry.blob.gather(places, into)
 
     def _name(self, key: bytes) -> str:
-        return f"{key.hex()}.{self._stamps.get(key, b'').hex()}"
+        return f"{key.hex()}.{self.stamp(key).hex()}"
+
+    def _size(self, name: str) -> int:
+        return (self._folder.fingerprint(name) or (0,))[0]
+
+    def _name_on_disk(self, key: bytes) -> str:
+        former = self._former.get(key)
+        return former.name if former else self._name(key) if key in self.held else ""
 
     def _count(self, key: bytes, size: int) -> None:
         self.data_bytes += size - self.held.get(key, 0)
         self.held[key] = size
 
-    def _remove(self, key: bytes) -> None:
-        if entry := self._open.pop(key, None):
-            entry.blob.close()
-        self._folder.remove(self._name(key))
-        self.data_bytes -= self.held.pop(key, 0)
+    def _release(self, key: bytes) -> tuple[str, int]:
+        """Stop counting the file's entry. Returns its name and its bytes, as far as known."""
+        self._open.discard(key)
+        name = self._name_on_disk(key) or self._found.pop(key.hex(), "")
+        former = self._former.pop(key, None)
+        data_bytes = former.data_bytes if former else self.held.pop(key, 0)
+        self.data_bytes -= data_bytes
+        return name, data_bytes
 
     def _entry(self, key: bytes) -> OpenEntry:
         if entry := self._open.get(key):
-            self._open.move_to_end(key)
             return entry
-        if key not in self.held:
+        if not (name := self._name_on_disk(key)):
             raise NotCachedError
-        return self._load(key)
-
-    def _load(self, key: bytes) -> OpenEntry:
         with contextlib.ExitStack() as unless_valid:
             try:
-                blob = self._folder.open(self._name(key))
+                blob = self._folder.open(name)
                 unless_valid.callback(blob.close)
-                entry = self._open[key] = OpenEntry(blob)
-            except (OSError, FormatError, OverflowError, zlib.error):
-                self.drop(key, damaged=True)
+                entry = OpenEntry(blob)
+            except (OSError, FormatError) as error:
+                if isinstance(error, OSError) and error.errno in _SHORTAGES:
+                    self.shortage = f"cannot read the cache: {with_cure(error)}"
+                else:
+                    self.drop(key, damaged=True)
                 raise NotCachedError from None
             unless_valid.pop_all()
-        if len(self._open) > _OPEN_ENTRIES:
-            self._open.popitem(last=False)[1].blob.close()
-        return entry
+        self.shortage = ""
+        return self._open.put(key, entry)
+
+
+def _span(stripe: StripeId, file_bytes: int) -> tuple[int, int]:
+    """Where a stripe begins and ends in its file."""
+    start = stripe.index * stripe.stripe_bytes
+    return start, min(start + (stripe.stripe_bytes or file_bytes), file_bytes)
+
+
+def _move(former: OpenEntry, draft: Draft) -> Iterator[None]:
+    for number in reversed(range(draft.entry.stripe_count)):
+        stripe = draft.entry.stripe(number)
+        for start in reversed(range(stripe.offset, stripe.offset + stripe.size, STEP_BYTES)):
+            stop = min(start + STEP_BYTES, stripe.offset + stripe.size)
+            if found := list(former.plain(start, stop)):
+                data = memoryview(bytearray(sum(size for _, size, _ in found)))
+                former.blob.gather([(position, size) for _, size, position in found], data)
+                former.blob.truncate(found[0][2])
+                draft.write(number, [(at - stripe.offset, size) for at, size, _ in found], data)
+                if start:
+                    yield
 
 
 def _checksum(blob: Blob, size: int) -> Generator[None, None, bytes]:
     checksum = xxh3_128()
-    for offset in range(0, size, _STEP_BYTES):
+    for offset in range(0, size, STEP_BYTES):
         if offset:
             yield
-        checksum.update(blob.read(offset, min(_STEP_BYTES, size - offset)))
+        checksum.update(blob.read(offset, min(STEP_BYTES, size - offset)))
     return checksum.digest()

@@ -19,6 +19,9 @@ _MAGIC = b"SRDC"
 _ONE_STRIPE, _STRIPED = 1, 2  # The formats.
 _MAX_INDEX_BYTES = 64 << 20
 
+Placed = tuple[int, int, int]
+"""An offset and a length, and the position at which those bytes lie in an entry."""
+
 
 class NotCachedError(Exception):
     """The cache does not have those bytes, or no longer does."""
@@ -41,39 +44,64 @@ def _gaps_and_lengths(ranges: Sequence[Range]) -> list[int]:
     return [n for (at, size), end in zip(ranges, ends, strict=False) for n in (at - end, size)]
 
 
-class OpenEntry:
+class EntryIndex:
+    """An entry's head, read. Its data begins at `first`. Raises FormatError."""
+
+    def __init__(self, head: bytes) -> None:
+        self.first = _head_bytes(head)
+        try:
+            index = zlib.decompressobj().decompress(head[HEADER.size :], _MAX_INDEX_BYTES)
+            self.stripe_bytes, self.last_index, each, last = (
+                unpack(index, tuple[int, int, list[int], list[int]])
+                if HEADER.unpack_from(head)[1] == _STRIPED
+                else (0, 0, [], unpack(index, list[int]))
+            )
+            self._each, self._last = StripeIndex(each), StripeIndex(last)
+        except (OverflowError, zlib.error) as error:
+            raise FormatError(f"the index of a cache entry is damaged: {error}") from None
+        if self.first != len(head) or min(self.stripe_bytes, self.last_index) < 0:
+            raise FormatError("the head of a cache entry is damaged")
+        self.data_bytes = self.last_index * self._each.size + self._last.size
+
+    def find(self, stripe: StripeId) -> tuple["StripeIndex", int]:
+        """The stripe's index, and where its data begins in the entry."""
+        if stripe.stripe_bytes != self.stripe_bytes or stripe.index > self.last_index:
+            raise NotCachedError
+        return self.of_stripe(stripe.index)
+
+    def of_stripe(self, number: int) -> tuple["StripeIndex", int]:
+        index = self._last if number == self.last_index else self._each
+        return index, self.first + number * self._each.size
+
+    def plain(self, start: int, stop: int) -> Iterator[Placed]:
+        """What the entry has of these bytes of the file, however that was cut into stripes.
+        `stop` is within the file, so no parity is among them."""
+        step = self.stripe_bytes or stop
+        for number in range(start // step, -(-stop // step)) if start < stop else ():
+            (index, first), base = self.of_stripe(number), number * step
+            low = max(start - base, 0)
+            for offset, length, position in index.within(low, min(stop - base, step) - low):
+                yield base + offset, length, first + position
+
+
+class OpenEntry(EntryIndex):
     def __init__(self, blob: Blob) -> None:
         self.blob = blob
-        magic, version, index_bytes = HEADER.unpack(blob.read(0, HEADER.size))
-        if (
-            magic != _MAGIC
-            or version not in (_ONE_STRIPE, _STRIPED)
-            or index_bytes > _MAX_INDEX_BYTES
-        ):
-            raise FormatError("not a cache entry of this format")
-        index = zlib.decompressobj().decompress(
-            blob.read(HEADER.size, index_bytes), _MAX_INDEX_BYTES
-        )
-        self._stripe_bytes, self._last_index, each, last = (
-            unpack(index, tuple[int, int, list[int], list[int]])
-            if version == _STRIPED
-            else (0, 0, [], unpack(index, list[int]))
-        )
-        self._each, self._last = _StripeIndex(each), _StripeIndex(last)
-        self._first = HEADER.size + index_bytes
-        self.data_bytes = self._last_index * self._each.positions[-1] + self._last.positions[-1]
-        if self._first + self.data_bytes + CHECKSUM_BYTES != blob.stamp()[0]:
+        super().__init__(blob.read(0, _head_bytes(blob.read(0, HEADER.size))))
+        if self.first + self.data_bytes + CHECKSUM_BYTES != blob.fingerprint()[0]:
             raise FormatError("the entry is not as long as its index says")
 
-    def find(self, stripe: StripeId) -> tuple["_StripeIndex", int]:
-        """The stripe's index, and where its data begins in the entry."""
-        if stripe.stripe_bytes != self._stripe_bytes or stripe.index > self._last_index:
-            raise NotCachedError
-        index = self._last if stripe.index == self._last_index else self._each
-        return index, self._first + stripe.index * self._each.positions[-1]
+
+def _head_bytes(start: bytes) -> int:
+    magic, version, index_bytes = HEADER.unpack_from(start.ljust(HEADER.size, b"\0"))
+    if magic != _MAGIC or version not in (_ONE_STRIPE, _STRIPED) or index_bytes > _MAX_INDEX_BYTES:
+        raise FormatError("not a cache entry of this format")
+    return HEADER.size + int(index_bytes)
 
 
-class _StripeIndex:
+class StripeIndex:
+    """The ranges that an entry has of one stripe. They lie end to end, `size` bytes in all."""
+
     def __init__(self, numbers: list[int]) -> None:
         if len(numbers) % 2:
             raise FormatError("the index ends in the middle of a range")
@@ -82,6 +110,19 @@ class _StripeIndex:
         edges = array("Q", itertools.accumulate(numbers))
         self.starts, self.stops = edges[::2], edges[1::2]
         self.positions = array("Q", itertools.accumulate(numbers[1::2], initial=0))
+        self.size = self.positions[-1]
+
+    def ranges(self) -> Iterator[Range]:
+        return ((a, b - a) for a, b in zip(self.starts, self.stops, strict=True))
+
+    def within(self, offset: int, length: int) -> Iterator[Placed]:
+        """The parts of this range that the entry has."""
+        starts, stops, stop = self.starts, self.stops, offset + length
+        place = bisect_right(stops, offset)
+        while place < len(starts) and starts[place] < stop:
+            low, high = max(starts[place], offset), min(stops[place], stop)
+            yield low, high - low, self.positions[place] + low - starts[place]
+            place += 1
 
     def locate(self, ranges: Iterable[Range], limit: int, first: int) -> Iterator[Range]:
         """Where the first `limit` bytes of these ranges of the stripe lie in the entry."""

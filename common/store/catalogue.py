@@ -10,12 +10,14 @@ from msgspec import Meta, Struct
 
 from srds.common.model.settings import TierName
 from srds.common.store.digest import BLOCK_BYTES
+from srds.common.store.layered import Layered
 from srds.common.store.precode import Precode
-from srds.common.wire.fields import Count, Name, StripeId
+from srds.common.wire.fields import Count, Name, StripeId, Text
 from srds.common.wire.packing import pack
 
 MAX_FILES = 250_000
-_RUN_NAMES = 32_768
+MAX_LOOPS = 10_000
+_RUN_NAMES = 32_768  # Sorting this many takes some tens of milliseconds.
 _NOT_A_NAME = frozenset((b"", b".", b".."))
 
 
@@ -115,11 +117,25 @@ class Tier(Struct, frozen=True, array_like=True):
     name: TierName = "coded"
 
 
+class Scope(Struct, frozen=True):
+    """What the catalogue says of the names that it does not list.
+
+    `loops` are links back to a folder above them, each with that folder's name. `gap` says why
+    some of the library's files are missing from the catalogue, if any are. In the folders of
+    `origins`, the server fetches any name that it is asked for.
+    """
+
+    loops: tuple[tuple[bytes, bytes], ...] = ()
+    gap: Text = ""
+    origins: tuple[bytes, ...] = ()
+
+
 class Catalogue:
     """One version of the library. It never changes once it is in use, so any thread may read it.
 
-    `places` has an entry for each key. `absent` has those of files that left the library lately,
-    which caches keep in case they return. `unsettled` files are still being written or read.
+    `by_key` has an entry for each key. `absent` has those of files that left the library lately,
+    which caches keep in case they return. `unsettled` names have new content that is still being
+    written or read; meanwhile they stay in `by_name` with their old content, if they had any.
     Every entry's number is below `numbers`. `stripe_bytes` is 0 if no file is striped anew.
     """
 
@@ -128,9 +144,10 @@ class Catalogue:
     ) -> None:
         self.serial, self.numbers, self.stripe_bytes = serial, 0, 0
         self.tiers: dict[int, Tier] = {}
-        self.by_name = {entry.name: entry for entry in entries}
-        self.places = {entry.key: entry for entry in self.by_name.values()}
-        self.absent: dict[bytes, Entry] = {}
+        self.scope = Scope()
+        self.by_name = Layered((entry.name, entry) for entry in entries)
+        self.by_key = Layered((entry.key, entry) for entry in self.by_name.values())
+        self.absent = Layered[Entry]()
         self.unsettled = set(unsettled)
         self.total_bytes = sum(entry.size for entry in self.by_name.values())
 
@@ -144,7 +161,30 @@ class Catalogue:
         return tuple(map(self.by_name.__getitem__, self.names))
 
     def entry(self, key: bytes) -> Entry:
-        return self.places[key]
+        return self.by_key[key]
+
+    def current(self, name: bytes) -> Entry | None:
+        """The name's content, unless it has none or new content is on its way."""
+        return None if name in self.unsettled else self.by_name.get(name)
+
+    def is_at_origin(self, name: bytes) -> bool:
+        """Then only the server knows whether the name exists, and whether its entry is fresh."""
+        origin, slash, _ = name.partition(b"/")
+        return bool(slash) and origin in self.scope.origins
+
+    def resolve(self, name: bytes) -> bytes:
+        """The listed spelling of a name that may lead through loops, as `updates -> .` is."""
+        if not self.scope.loops:
+            return name
+        folder, (*parts, last) = b"", name.split(b"/")
+        for part in parts:
+            target = self.loops.get(folder + part)
+            folder = folder + part + b"/" if target is None else target and target + b"/"
+        return folder + last
+
+    @cached_property
+    def loops(self) -> dict[bytes, bytes]:
+        return dict(self.scope.loops)
 
     def tier_name(self, entry: Entry) -> TierName:
         return self.tiers[entry.tier].name if entry.tier in self.tiers else "none"
@@ -158,9 +198,10 @@ class Catalogue:
         return stamp
 
     def copy(self) -> "Catalogue":
-        """A draft of the next version."""
+        """A draft of the next version. It shares the entries, so it is cheap at any size."""
         new = Catalogue(self.serial, (), self.unsettled)
         new.numbers, new.stripe_bytes, new.tiers = self.numbers, self.stripe_bytes, self.tiers
-        new.by_name, new.places = self.by_name.copy(), self.places.copy()
+        new.by_name, new.by_key = self.by_name.copy(), self.by_key.copy()
         new.absent, new.total_bytes = self.absent.copy(), self.total_bytes
+        new.scope = self.scope
         return new

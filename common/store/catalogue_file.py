@@ -7,7 +7,7 @@ from typing import Literal
 from msgspec import Struct
 
 from srds.common.store.catalogue import Catalogue, Entry, Tier
-from srds.common.store.changes import Change, read_page, verified
+from srds.common.store.changes import Change, read_page, verified, whole_pages
 from srds.common.store.record_log import RecordLog
 from srds.common.store.storage import Folder, load
 from srds.common.wire.fields import Count
@@ -58,12 +58,15 @@ class CatalogueFile:
         self._log.append(pack(page))
 
     def needs_rewriting(self, catalogue: Catalogue) -> bool:
-        live = len(catalogue.by_name) + len(catalogue.absent) + len(catalogue.unsettled)
-        return self._log.stale or self._items > live * 3 // 2 + _SLACK_ITEMS
+        return self._log.stale or self._items > _live_items(catalogue) * 3 // 2 + _SLACK_ITEMS
 
     def rewrite(self, catalogue: Catalogue) -> Iterator[None]:
         """Leave only this version, which must be the last that was appended."""
-        before, whole = self._items, Change.whole(catalogue)
-        yield from self._log.rewrite(map(pack, whole.paged()))
+        before = self._items
+        yield from self._log.rewrite(map(pack, whole_pages(catalogue)))
         if self._items == before:
-            self._items = whole.items
+            self._items = _live_items(catalogue)
+
+
+def _live_items(catalogue: Catalogue) -> int:
+    return len(catalogue.by_name) + len(catalogue.absent) + len(catalogue.unsettled)

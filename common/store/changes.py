@@ -1,7 +1,7 @@
 """A change of the catalogue, in signed pages. A whole catalogue is a change from nothing."""
 
 from collections.abc import Iterator
-from typing import Annotated, Literal
+from typing import Annotated, Final, Literal
 
 import msgspec
 from msgspec import Meta, Struct
@@ -9,10 +9,11 @@ from msgspec.structs import replace
 from nacl.exceptions import BadSignatureError
 from nacl.signing import SigningKey, VerifyKey
 
-from srds.common.store.catalogue import Catalogue, Entry, Tier, in_order
+from srds.common.store.catalogue import Catalogue, Entry, Scope, Tier, in_order
 from srds.common.wire.fields import Count, Key
 from srds.common.wire.packing import Buffer, FormatError, pack
 
+FORMAT: Final = 3
 MAX_PAGE_BYTES = 32 << 20
 _PAGE_ITEMS = 1000  # A node reads a page within one step of its loop.
 _MAX_PAGES = 1000
@@ -22,11 +23,13 @@ _SIGNATURE_BYTES = 64
 class Change(Struct, frozen=True, gc=False):
     """What makes the catalogue `serial` of the catalogue `base`, or page `page` of that.
 
-    A name is in at most one of `entries`, `unsettled` and `removed`, and a key in at most one of
-    `entries`, `absent` and `dropped`. `tiers` is None if they are as they were.
+    A name in `unsettled` keeps its entry, and one in `settled` is unsettled no more. A key is in
+    at most one of `entries`, `absent` and `dropped`. `tiers` and `scope` are None if unchanged.
+
+    In format 2, a name lost its entry when it became unsettled, and settled by getting one.
     """
 
-    format: Literal[2]
+    format: Literal[2, 3]
     base: Count
     serial: Count
     numbers: Count
@@ -39,42 +42,28 @@ class Change(Struct, frozen=True, gc=False):
     dropped: tuple[Key, ...] = ()
     page: Count = 0
     pages: Annotated[int, Meta(ge=1, le=_MAX_PAGES)] = 1
-
-    @classmethod
-    def whole(cls, catalogue: Catalogue) -> "Change":
-        """In a fixed order, so that pages that were signed at different times fit together."""
-        return cls(
-            2,
-            0,
-            catalogue.serial,
-            catalogue.numbers,
-            catalogue.stripe_bytes,
-            tuple(catalogue.tiers[tier] for tier in sorted(catalogue.tiers)),
-            catalogue.entries,
-            tuple(in_order(catalogue.unsettled)),
-            absent=tuple(catalogue.absent[key] for key in in_order(catalogue.absent)),
-        )
+    settled: tuple[bytes, ...] = ()
+    scope: Scope | None = None
 
     @property
     def items(self) -> int:
-        return max(
-            map(len, (self.entries, self.unsettled, self.removed, self.absent, self.dropped))
-        )
+        names = self.entries, self.unsettled, self.settled, self.removed
+        return max(map(len, (*names, self.absent, self.dropped)))
 
     def paged(self) -> Iterator["Change"]:
-        pages = max(1, -(-self.items // _PAGE_ITEMS))
-        for page in range(pages):
-            part = slice(page * _PAGE_ITEMS, (page + 1) * _PAGE_ITEMS)
+        for page, part in enumerate(parts := _parts(self.items)):
             yield replace(
                 self,
                 tiers=None if page else self.tiers,
+                scope=None if page else self.scope,
                 entries=self.entries[part],
                 unsettled=self.unsettled[part],
+                settled=self.settled[part],
                 removed=self.removed[part],
                 absent=self.absent[part],
                 dropped=self.dropped[part],
                 page=page,
-                pages=pages,
+                pages=len(parts),
             )
 
     def follows(self, previous: "Change | None") -> bool:
@@ -93,12 +82,13 @@ class Change(Struct, frozen=True, gc=False):
         draft.stripe_bytes = self.stripe_bytes
         if self.tiers is not None:
             draft.tiers = {tier.id: tier for tier in self.tiers}
+        draft.scope = self.scope or draft.scope
         names = [entry.name for entry in self.entries]
         keys = [entry.digest[:16] for entry in self.entries]
         if self.base:
             self._clear(draft, names, keys)
         draft.by_name.update(zip(names, self.entries, strict=True))
-        draft.places.update(zip(keys, self.entries, strict=True))
+        draft.by_key.update(zip(keys, self.entries, strict=True))
         draft.absent.update((entry.key, entry) for entry in self.absent)
         draft.unsettled.update(self.unsettled)
         draft.total_bytes += sum([entry.size for entry in self.entries])
@@ -107,14 +97,48 @@ class Change(Struct, frozen=True, gc=False):
         """Take out what this change replaces."""
         by_name = draft.by_name
         draft.total_bytes -= sum(by_name[name].size for name in names if name in by_name)
-        for name in self.unsettled + self.removed:
-            if old := by_name.pop(name, None):
+        removed, settled = self.removed, self.settled
+        if self.format == 2:
+            removed, settled = self.removed + self.unsettled, (*names, *self.removed)
+        for name in removed:
+            if old := by_name.remove(name):
                 draft.total_bytes -= old.size
-        draft.unsettled.difference_update(names, self.removed)
+        draft.unsettled.difference_update(settled)
         for key in (*keys, *self.dropped):
-            draft.absent.pop(key, None)
+            draft.absent.remove(key)
         for key in (*(entry.key for entry in self.absent), *self.dropped):
-            draft.places.pop(key, None)
+            draft.by_key.remove(key)
+
+
+def whole_pages(catalogue: Catalogue) -> Iterator[Change]:
+    """The change from nothing. Each page is made when it is taken, so no step is long.
+
+    The order is fixed, so that pages that were signed at different times fit together.
+    """
+    names, keys = catalogue.names, in_order(catalogue.absent)
+    unsettled = in_order(catalogue.unsettled)
+    tiers = tuple(catalogue.tiers[tier] for tier in sorted(catalogue.tiers))
+    parts = _parts(max(len(names), len(keys), len(unsettled)))
+    for page, part in enumerate(parts):
+        yield Change(
+            FORMAT,
+            base=0,
+            serial=catalogue.serial,
+            numbers=catalogue.numbers,
+            stripe_bytes=catalogue.stripe_bytes,
+            tiers=None if page else tiers,
+            scope=None if page else catalogue.scope,
+            entries=tuple(catalogue.by_name[name] for name in names[part]),
+            unsettled=tuple(unsettled[part]),
+            absent=tuple(catalogue.absent[key] for key in keys[part]),
+            page=page,
+            pages=len(parts),
+        )
+
+
+def _parts(items: int) -> list[slice]:
+    """Which items each page has. Even a change with none has a page."""
+    return [slice(first, first + _PAGE_ITEMS) for first in range(0, items or 1, _PAGE_ITEMS)]
 
 
 _DECODER = msgspec.msgpack.Decoder(Change)

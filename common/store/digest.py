@@ -30,3 +30,23 @@ def combine(block_hashes: Iterable[bytes]) -> bytes:
     for block_hash in block_hashes:
         digest.update(block_hash)
     return digest.digest()
+
+
+class BlockHasher:
+    """Hashes a file's blocks while it arrives in pieces of any size."""
+
+    def __init__(self) -> None:
+        self._hashes, self._block, self._filled = bytearray(), blake3(), 0
+
+    def update(self, data: bytes) -> None:
+        rest = memoryview(data)
+        while piece := rest[: BLOCK_BYTES - self._filled]:
+            self._block.update(piece)
+            self._filled, rest = self._filled + len(piece), rest[len(piece) :]
+            if self._filled == BLOCK_BYTES:
+                self._hashes += self._block.digest()
+                self._block, self._filled = blake3(), 0
+
+    def hashes(self) -> bytes:
+        """Those of all blocks so far, end to end."""
+        return bytes(self._hashes) + (self._block.digest() if self._filled else b"")

@@ -7,18 +7,42 @@ import re
 import stat
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from pathlib import Path
+
+from msgspec import Struct
 
 from srds.common.model.errors import InputError, with_cure
 from srds.common.model.text import quoted
 from srds.common.store.catalogue import MAX_FILES
-from srds.common.store.storage import FileStamp, stamp_of
+from srds.common.store.storage import Fingerprint, fingerprint_of
 
-_MAX_FOLDERS = 4 * MAX_FILES
+# Links can multiply a few folders without limit, so a walk ends after this many names.
+_MAX_WALKED = 6 * MAX_FILES
+MOUNT_IT = "mount it, and if the server runs in a container, restart that"
 _READABLE_BY_ALL = 0o444
 
-Finding = tuple[bytes, FileStamp | str | None]
-"""A name, with its stamp if it is a file, a warning if it is left out, or None for a folder."""
+_Trail = tuple[bytes, ...]
+"""The real paths of the folders that led to a name, by which a loop of links is caught."""
+
+
+class Kind(Enum):
+    FILE = auto()
+    FOLDER = auto()
+    LOOP = auto()  # A link back to a folder above it. What is below it is not walked again.
+    SKIPPED = auto()
+    TOO_MANY = auto()  # The walk ends here, unfinished.
+
+
+class Finding(Struct, frozen=True, gc=False):
+    """`real` is the name once links are followed. A file has a `fingerprint`, and a name that
+    is skipped has a `warning`."""
+
+    kind: Kind
+    name: bytes
+    real: bytes = b""
+    fingerprint: Fingerprint | None = None
+    warning: str = ""
 
 
 class LibraryUnavailableError(InputError):
@@ -29,17 +53,23 @@ class LibraryUnavailableError(InputError):
 class Listing:
     """`files` is by name: the path below the library, in bytes, since any bytes may occur."""
 
-    files: dict[bytes, FileStamp] = field(default_factory=dict)
+    files: dict[bytes, Fingerprint] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
 
 
 def scan_library(library: Path, exclude: Sequence[str] = ()) -> Listing:
-    listing = Listing()
-    for name, found in Walker(library, exclude).walk():
-        if isinstance(found, str):
-            listing.warnings.append(found)
-        elif found:
-            listing.files[name] = found
+    listing, real_files = Listing(), 0
+    for found in Walker(library, exclude).walk():
+        if found.fingerprint:
+            listing.files[found.name] = found.fingerprint
+            real_files += found.real == found.name
+        elif found.kind is Kind.SKIPPED:
+            listing.warnings.append(found.warning)
+        if real_files > MAX_FILES or found.kind is Kind.TOO_MANY:
+            raise InputError(
+                f"the library {quoted(library)} has more than {MAX_FILES:,} files, "
+                f"or {_MAX_WALKED:,} names with its folders and links"
+            )
     return listing
 
 
@@ -53,8 +83,7 @@ class Walker:
     for the last part of a name or for all of it. What is below an excluded folder is left out."""
 
     def __init__(self, library: Path, exclude: Sequence[str] = ()) -> None:
-        self.root = os.fsencode(os.path.realpath(library))
-        self._library = library
+        self.library, self.root = library, os.fsencode(os.path.realpath(library))
         try:
             with os.scandir(self.root) as entries:
                 self.empty = next(entries, None) is None
@@ -62,52 +91,52 @@ class Walker:
         except OSError as error:
             raise LibraryUnavailableError(
                 f"cannot read the library {quoted(library)}: {with_cure(error)}"
-                + ": mount it, or correct its path" * isinstance(error, FileNotFoundError)
+                + f": correct its path, or {MOUNT_IT}" * isinstance(error, FileNotFoundError)
             ) from None
         self.identity = (self.root, status.st_dev, status.st_ino)
         globs = [fnmatch.translate(glob.removeprefix("./").rstrip("/")) for glob in exclude]
         self._exclude = re.compile(os.fsencode("|".join(globs))) if globs else None
+        self._prefix = os.path.join(self.root, b"")
+        self._trails: dict[bytes, _Trail] = {b"": (self.root,)}
 
     def walk(self, name: bytes = b"") -> Iterator[Finding]:
-        """All that is at or below this name."""
-        path = os.path.join(self.root, name) if name else self.root
-        if not os.path.lexists(path) or (name and any(map(self._excluded, ancestry(name)))):
+        """All that is at or below this name. A folder is yielded before it is read."""
+        pending = [self._start_at(name)] if name else [(name, self.root, False, ())]
+        if name and not self._may_be_listed(name, pending[0][1]):
             return
-        # What is left to look at: a name, its path, whether a link may be part of that, and the
-        # real folders that led to it, to catch a loop of links.
-        trail: tuple[bytes, ...] = (os.path.realpath(os.path.dirname(path)),) if name else ()
-        pending = [(name, path, bool(name), trail)]
-        files = folders = 0
-        while pending:
-            name, path, linked, trail = pending.pop()
-            path = os.path.realpath(path) if linked else path
-            found = self._inspect(path, linked, trail)
-            if found is None:
+        for _ in range(_MAX_WALKED):
+            if not pending:
+                return
+            name, path, is_link, trail = pending.pop()
+            path = os.path.realpath(path) if is_link else path
+            if not (found := self._inspect(name, path, is_link, trail)):
+                continue
+            yield found
+            if found.kind is Kind.FOLDER:
                 try:
                     pending += self._children(name, (*trail, path))
                 except OSError as error:
-                    found = with_cure(error)
-            if not isinstance(found, str):
-                yield name, found
-            elif found:
-                yield name, f"skipping {quoted(name)}: {found}"
-            files, folders = files + isinstance(found, tuple), folders + (found is None)
-            if files > MAX_FILES or folders > _MAX_FOLDERS:
-                raise self.too_large()
+                    yield _skipped(name, with_cure(error))
+        yield Finding(Kind.TOO_MANY, name)
 
-    def too_large(self) -> InputError:
-        return InputError(
-            f"the library {quoted(self._library)} has more than {MAX_FILES:,} files "
-            f"or {_MAX_FOLDERS:,} folders"
-        )
+    def _start_at(self, name: bytes) -> tuple[bytes, bytes, bool, _Trail]:
+        folder, _, last = name.rpartition(b"/")
+        if folder not in self._trails:
+            above = (os.path.realpath(self._prefix + one) for one in ancestry(folder))
+            self._trails[folder] = (self.root, *above)
+        trail = self._trails[folder]
+        path = os.path.join(trail[-1], last)
+        return name, path, os.path.islink(path), trail
+
+    def _may_be_listed(self, name: bytes, path: bytes) -> bool:
+        excluded = self._exclude and any(map(self._excluded, ancestry(name)))
+        return not excluded and path.startswith(self._prefix) and os.path.lexists(path)
 
     def _excluded(self, name: bytes) -> bool:
         spellings = (name, b"/" + name, name.rpartition(b"/")[2])
         return self._exclude is not None and any(map(self._exclude.match, spellings))
 
-    def _children(
-        self, folder: bytes, trail: tuple[bytes, ...]
-    ) -> list[tuple[bytes, bytes, bool, tuple[bytes, ...]]]:
+    def _children(self, folder: bytes, trail: _Trail) -> list[tuple[bytes, bytes, bool, _Trail]]:
         prefix = folder and folder + b"/"
         with os.scandir(trail[-1]) as entries:
             return [
@@ -116,24 +145,31 @@ class Walker:
                 if not (self._exclude and self._excluded(prefix + entry.name))
             ]
 
-    def _inspect(
-        self, path: bytes, linked: bool, trail: tuple[bytes, ...]
-    ) -> FileStamp | str | None:
-        """A file's stamp, None for a folder, or why it is left out: nothing if it has just gone."""
-        if linked and os.path.commonpath([self.root, path]) != self.root:
-            return "the link leaves the library"
+    def _inspect(self, name: bytes, path: bytes, is_link: bool, trail: _Trail) -> Finding | None:
+        """None if it has just gone."""
+        if is_link and not _is_within(path, self.root):
+            return _skipped(name, "the link leaves the library")
         try:
             status = os.stat(path)
         except OSError as error:
-            if linked:
-                return "the link dangles"
-            return "" if isinstance(error, FileNotFoundError) else with_cure(error)
+            if is_link:
+                return _skipped(name, "the link dangles")
+            gone = isinstance(error, FileNotFoundError)
+            return None if gone else _skipped(name, with_cure(error))
+        real = path[len(self._prefix) :]
         if stat.S_ISDIR(status.st_mode):
-            if linked and any(os.path.commonpath([path, seen]) == path for seen in trail):
-                return "the link leads back to a folder above it"
-            return None
+            loops = is_link and any(_is_within(above, path) for above in trail)
+            return Finding(Kind.LOOP if loops else Kind.FOLDER, name, real)
         if not stat.S_ISREG(status.st_mode):
-            return "it is not a regular file"
+            return _skipped(name, "it is not a regular file")
         if ~status.st_mode & _READABLE_BY_ALL and not os.access(path, os.R_OK):
-            return "it cannot be read"
-        return stamp_of(status)
+            return _skipped(name, "it cannot be read")
+        return Finding(Kind.FILE, name, real, fingerprint_of(status))
+
+
+def _skipped(name: bytes, why: str) -> Finding:
+    return Finding(Kind.SKIPPED, name, warning=f"skipping {quoted(name)}: {why}")
+
+
+def _is_within(path: bytes, folder: bytes) -> bool:
+    return os.path.commonpath([path, folder]) == folder

@@ -2,13 +2,22 @@
 
 import contextlib
 import struct
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from typing import Generic, TypeVar
 
+import msgspec
 from xxhash import xxh3_64_intdigest
 
-from srds.common.store.storage import Folder, load
+from srds.common.store.storage import Folder, load, replacing
+from srds.common.wire.packing import pack
 
+T = TypeVar("T")
 _RECORD = struct.Struct("<IQ")  # Length, checksum.
+_RECORD_ROWS = 1000  # Packing more at once would hold up other threads.
+
+
+class _OvertakenError(Exception):
+    """A record was appended while the log was being rewritten."""
 
 
 class RecordLog:
@@ -40,7 +49,7 @@ class RecordLog:
         self._appends += 1
         was_stale, self.stale = self.stale, True
         with contextlib.closing(self._folder.open(self._name, create=True)) as blob:
-            if was_stale or blob.stamp()[0] < self._size:
+            if was_stale or blob.fingerprint()[0] < self._size:
                 return
             data = (b"" if self._size else self._head) + _framed(record)
             blob.truncate(self._size)
@@ -50,21 +59,48 @@ class RecordLog:
     def rewrite(self, records: Iterable[bytes]) -> Iterator[None]:
         """Replace the log, a record at each step. It gives way if one is appended meanwhile."""
         appends, size = self._appends, len(self._head)
-        draft = f".{self._name}.draft"
-        try:
-            with contextlib.closing(self._folder.open(draft, create=True)) as blob:
-                blob.truncate(0)
+        with contextlib.suppress(_OvertakenError):
+            with (
+                replacing(self._folder, self._name) as draft,
+                contextlib.closing(self._folder.open(draft, create=True)) as blob,
+            ):
                 blob.write(0, self._head)
                 for record in records:
                     blob.write(size, _framed(record))
                     size += _RECORD.size + len(record)
                     yield
                     if appends != self._appends:
-                        return
-            self._folder.rename(draft, self._name)
+                        raise _OvertakenError
             self._size, self.stale = size, False
-        finally:
-            self._folder.remove(draft)
+
+
+class TableLog(Generic[T]):
+    """Rows of one type, of which the later replace the earlier. The owner knows by which key."""
+
+    def __init__(self, folder: Folder, name: str, head: bytes, row: type[T]) -> None:
+        self._log = RecordLog(folder, name, head)
+        self._decoder = msgspec.msgpack.Decoder(list[row])  # type: ignore[valid-type]
+        self._stored = 0
+
+    def read(self) -> Iterator[T]:
+        with contextlib.suppress(ValueError, msgspec.DecodeError):
+            for record in self._log.read():
+                rows = self._decoder.decode(record)
+                self._stored += len(rows)
+                yield from rows
+
+    def save(self, changed: Sequence[T], live: Collection[T]) -> None:
+        """Append the changed rows. Once most of the log is outdated, leave only the live ones."""
+        self._stored += len(changed)
+        for record in _records(changed):
+            self._log.append(record)
+        if changed and (self._log.stale or self._stored > 2 * len(live) + _RECORD_ROWS):
+            list(self._log.rewrite(_records(list(live))))
+            self._stored = len(live)
+
+
+def _records(rows: Sequence[object]) -> Iterator[bytes]:
+    return (pack(rows[n : n + _RECORD_ROWS]) for n in range(0, len(rows), _RECORD_ROWS))
 
 
 def _framed(record: bytes) -> bytes:

@@ -4,21 +4,28 @@ import contextlib
 import errno
 import fcntl
 import os
+import shutil
+import sys
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Protocol
 
 from srds.common.model.errors import InputError
-from srds.common.model.intervals import Range
+from srds.common.model.intervals import Range, joined
 from srds.common.model.text import quoted
 from srds.common.wire.packing import Buffer
 
-FileStamp = tuple[int, int, int, int]
+_MAX_NS = (1 << 63) - 1  # What can be stored: the years 1678 to 2262.
+
+Fingerprint = tuple[int, int, int, int]
 """Size, mtime, ctime and inode. The ctime shows an edit that put the other times back."""
 
 
-def stamp_of(status: os.stat_result) -> FileStamp:
-    return status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino
+def fingerprint_of(status: os.stat_result) -> Fingerprint:
+    mtime_ns = status.st_mtime_ns
+    if not -_MAX_NS <= mtime_ns <= _MAX_NS:
+        mtime_ns = _MAX_NS if mtime_ns > 0 else -_MAX_NS
+    return status.st_size, mtime_ns, status.st_ctime_ns, status.st_ino
 
 
 class Blob(Protocol):
@@ -28,24 +35,25 @@ class Blob(Protocol):
     def gather(self, ranges: Iterable[Range], into: memoryview) -> None: ...
     def write(self, offset: int, data: Buffer) -> None: ...
     def truncate(self, size: int) -> None: ...
-    def stamp(self) -> FileStamp: ...
+    def fingerprint(self) -> Fingerprint: ...
     def close(self) -> None: ...
 
 
 class Folder(Protocol):
     def names(self) -> list[str]: ...
     def open(self, name: str, *, create: bool = False) -> Blob: ...
-    def stamp(self, name: str) -> FileStamp | None: ...
+    def fingerprint(self, name: str) -> Fingerprint | None: ...
     def rename(self, name: str, new_name: str) -> None: ...
     def remove(self, name: str) -> None: ...
     def save(self, name: str, data: bytes) -> None: ...
+    def free_bytes(self) -> int: ...
 
 
 def load(folder: Folder, name: str) -> bytes:
     """A small file's content, or nothing if it cannot be read."""
     try:
         with contextlib.closing(folder.open(name)) as blob:
-            return blob.read(0, blob.stamp()[0])
+            return blob.read(0, blob.fingerprint()[0])
     except OSError:
         return b""
 
@@ -64,7 +72,7 @@ class DiskBlob:
 
     def gather(self, ranges: Iterable[Range], into: memoryview) -> None:
         descriptor, position = self._descriptor, 0
-        for offset, length in ranges:
+        for offset, length in joined(ranges):
             if os.preadv(descriptor, (into[position : position + length],), offset) < length:
                 raise _too_short()
             position += length
@@ -77,8 +85,8 @@ class DiskBlob:
     def truncate(self, size: int) -> None:
         os.ftruncate(self._descriptor, size)
 
-    def stamp(self) -> FileStamp:
-        return stamp_of(os.fstat(self._descriptor))
+    def fingerprint(self) -> Fingerprint:
+        return fingerprint_of(os.fstat(self._descriptor))
 
     def close(self) -> None:
         if self._descriptor >= 0:
@@ -108,9 +116,9 @@ class DiskFolder:
             os.makedirs(self.path, 0o700, exist_ok=True)
         return DiskBlob(os.open(self._prefix + name, os.O_RDWR | os.O_CREAT * create, 0o666))
 
-    def stamp(self, name: str) -> FileStamp | None:
+    def fingerprint(self, name: str) -> Fingerprint | None:
         try:
-            return stamp_of(os.stat(self._prefix + name))
+            return fingerprint_of(os.stat(self._prefix + name))
         except OSError:
             return None
 
@@ -121,26 +129,41 @@ class DiskFolder:
         with contextlib.suppress(OSError):
             os.unlink(self._prefix + name)
 
+    def free_bytes(self) -> int:
+        """If the disk will not say, a write has to find out."""
+        with contextlib.suppress(OSError):
+            usage = shutil.disk_usage(self.path if self.path.is_dir() else self.path.parent)
+            if usage.total:
+                return usage.free
+        return sys.maxsize
+
     def save(self, name: str, data: bytes) -> None:
         os.makedirs(self.path, 0o700, exist_ok=True)
         write_atomically(self.path / name, data)
 
 
 @contextlib.contextmanager
-def drafted(target: Path, *, sole_writer: bool = False) -> Iterator[Path]:
-    """A path to write to, which takes the target's name only if the block ends well.
+def replacing(folder: Folder, name: str, draft: str = "") -> Iterator[str]:
+    """The name of a draft to write, which takes `name` only if the block ends well.
 
-    A sole writer always uses the same draft, so a kill leaves nothing that piles up.
+    By default a name always has the same draft, so a kill leaves nothing that piles up.
     """
-    target.parent.mkdir(parents=True, exist_ok=True)
-    stem = target.name[:48] if sole_writer else f"srds-{os.urandom(4).hex()}"
-    draft = target.with_name(f".{stem}.draft")
+    draft = draft or f".{name[:48]}.draft"
     try:
-        draft.unlink(missing_ok=True)
+        folder.remove(draft)
         yield draft
-        draft.replace(target)
+        folder.rename(draft, name)
     finally:
-        draft.unlink(missing_ok=True)
+        folder.remove(draft)
+
+
+@contextlib.contextmanager
+def drafted(target: Path, *, sole_writer: bool = False) -> Iterator[Path]:
+    """`replacing`, for a path. Unless there is a sole writer, each has a draft of its own."""
+    target.parent.mkdir(parents=True, exist_ok=True)
+    own = "" if sole_writer else f".srds-{os.urandom(4).hex()}.draft"
+    with replacing(DiskFolder(target.parent), target.name, own) as draft:
+        yield target.with_name(draft)
 
 
 def write_atomically(path: Path, data: bytes, mode: int = 0o666) -> None:

@@ -7,11 +7,12 @@ from msgspec import Struct
 from xxhash import xxh3_64_intdigest
 
 from srds.common.wire.fields import Count
-from srds.common.wire.fill_messages import FillReply
-from srds.common.wire.messages import Data, Hashes, WireMessage
+from srds.common.wire.fill_messages import Pages
+from srds.common.wire.messages import AskUpload, Data, Hashes, WireMessage
 from srds.common.wire.packing import Buffer, FormatError, pack, unpack
+from srds.common.wire.upload_messages import Upload
 
-WIRE_FORMAT = 2
+WIRE_FORMAT = 3
 MAX_FRAME_BYTES = 4 << 20
 _PREFIX = struct.Struct("<BQ")  # Format, checksum.
 
@@ -62,8 +63,13 @@ def _checksum(body: Buffer, payload: Buffer) -> int:
 
 
 def _described_bytes(message: WireMessage) -> int:
-    if isinstance(message, FillReply | Hashes):
+    if isinstance(message, Pages | Hashes | Upload):
         return message.payload_bytes
+    if isinstance(message, AskUpload):
+        plain = not any(item.stored or item.share for item in message.frame.items)
+        if not plain or _described_bytes(message.frame) > MAX_FRAME_BYTES:
+            raise FormatError("an upload must be plain items that fit a frame")
+        return 0
     if not isinstance(message, Data):
         return 0
     stripes, users = len(message.stripes), len(message.users)

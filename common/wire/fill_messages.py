@@ -1,4 +1,7 @@
-"""The messages that keep catalogues current and caches full. Relays pass them on unread."""
+"""The messages that keep catalogues current and caches full. Relays pass them on unread.
+
+The bytes of a cache come as `Data`, like those of a download.
+"""
 
 from typing import Annotated
 
@@ -7,10 +10,9 @@ from msgspec import Meta
 from srds.common.wire.fields import Count, Key, Name, Record, Tagged
 
 MAX_FILL_ENTRIES = 256
+MAX_PARTS = 1024
 MAX_COUNTED = 64
 MAX_EDGES = 16_384
-CANNOT_WRITE_CACHE = "cannot write the cache"
-"""How the problem begins of a node that the server should not wait for."""
 
 
 class AskCatalogue(Tagged, frozen=True):
@@ -21,13 +23,38 @@ class AskCatalogue(Tagged, frozen=True):
     catalogue: Count
 
 
-class AskFill(Tagged, frozen=True):
-    """A node wants cache entries. Each is a key, its number in the catalogue, and an offset."""
+class AskIndexes(Tagged, frozen=True):
+    """A node wants the `Index` of these entries: each is a key, and its number in the catalogue."""
 
     node: Name
     id: Count
     catalogue: Count
-    entries: Annotated[tuple[tuple[Key, Count, Count], ...], Meta(max_length=MAX_FILL_ENTRIES)]
+    entries: Annotated[tuple[tuple[Key, Count], ...], Meta(max_length=MAX_FILL_ENTRIES)]
+
+
+class Index(Record, frozen=True):
+    """A page of the answer to `AskIndexes`. `head` begins the node's cache entry, and says which
+    ranges follow. `digest` is the BLAKE3 hash of the head and those ranges."""
+
+    key: Key
+    number: Count
+    head: bytes
+    digest: bytes
+
+
+class AskParts(Tagged, frozen=True):
+    """A node wants what it is to cache of some files: if `unaided`, from no helper.
+
+    Each of `parts` is a key, its number in the catalogue, a first stripe, the stripe to stop at,
+    and the ranges that the node has already of each of those stripes. Like `Ask`, this goes through
+    all of the node's relays, and ends with `Over`.
+    """
+
+    node: Name
+    id: Count
+    catalogue: Count
+    parts: Annotated[tuple[tuple[Key, Count, Count, Count, bytes], ...], Meta(max_length=MAX_PARTS)]
+    unaided: bool = False
 
 
 class Holdings(Tagged, frozen=True):
@@ -53,35 +80,26 @@ class Requested(Tagged, frozen=True):
     handed_bytes: Count
 
 
-class FillPart(Record, frozen=True):
-    """`length` bytes at `offset` of a cache entry, or of a catalogue's page if `key` is empty."""
+class PagePart(Record, frozen=True):
+    """The next `length` bytes of a page that has `total`."""
 
-    key: bytes
-    offset: Count
     length: Count
     total: Count
 
 
-class Fill(Tagged, frozen=True):
-    """Part of the answer to an ask."""
+class Pages(Tagged, frozen=True):
+    """Part of the answer to `AskCatalogue`, or with `fill`, to `AskIndexes`. It needs credit."""
 
     node: Name
     ask: Count
-    parts: tuple[FillPart, ...]
+    parts: tuple[PagePart, ...]
     last: bool
+    fill: bool = False
 
     @property
     def payload_bytes(self) -> int:
         return sum(part.length for part in self.parts)
 
-    @property
-    def is_placement(self) -> bool:
-        """Whether it carries cache entries, and not the catalogue."""
-        return bool(self.parts and self.parts[0].key)
 
-
-FillRequest = AskCatalogue | AskFill | Holdings | Requested
+FillRequest = AskCatalogue | AskIndexes | AskParts | Holdings | Requested
 """All that goes up, from `node`."""
-
-FillReply = Fill
-"""All that goes down, to `node`. It needs credit."""

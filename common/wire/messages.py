@@ -5,12 +5,14 @@ from typing import Annotated
 from msgspec import Meta, Struct, field
 
 from srds.common.wire.fields import Count, Key, Name, Record, StripeId, Tagged, Text
-from srds.common.wire.fill_messages import FillReply, FillRequest
+from srds.common.wire.fill_messages import FillRequest, Pages
+from srds.common.wire.origin_messages import NameAnswer, OriginRequest
+from srds.common.wire.upload_messages import Blame, Kept, Upload
 
 MAX_OPEN_ASKS = 128
 
 
-class Counts(Struct):
+class ByteCounts(Struct):
     """Bytes that crossed a socket in one direction. `wire` includes `payload`."""
 
     payload: Count = 0
@@ -39,19 +41,30 @@ class Reset(Tagged, frozen=True):
     """The upper end does not know this session."""
 
 
+class Notice(Record, frozen=True):
+    """For one user: how its configuration and the server's disagree. A user that is `unknown` to
+    the server can get nothing from it."""
+
+    text: Text
+    unknown: bool = False
+
+
 class Offer(Tagged, frozen=True):
     """The heartbeat downwards: whether the server is reachable, and its catalogue's serial.
 
     A relay that cannot reach the server gives its `problem`, so that clients learn the cause.
+    The server adds `notices`, each of which the relay passes to its user as the `problem`.
     """
 
     linked: bool
     catalogue: Count
     problem: Text = ""
+    notices: dict[Name, Notice] = field(default_factory=dict)
 
 
 class Report(Tagged, frozen=True):
-    """The heartbeat upwards. Only relays fill in `users`, and only users `first_bytes`."""
+    """The heartbeat upwards. Only users fill in `first_bytes`. Only relays fill in `users` and
+    `uploads`: the bytes to and from each user. A node is `stuck` if it cannot write its cache."""
 
     node: Name
     catalogue: Count
@@ -61,22 +74,38 @@ class Report(Tagged, frozen=True):
     missing_files: Count
     dropped_frames: Count
     problem: Text
-    users: dict[Name, Counts] = field(default_factory=dict)
+    users: dict[Name, ByteCounts] = field(default_factory=dict)
     first_bytes: FirstBytes = FirstBytes()
+    uploads: dict[Name, ByteCounts] = field(default_factory=dict)
+    stuck: bool = False
+    wait_s: Annotated[float, Meta(ge=0, le=1e12)] = 0.0  # As in NodeStatus.
+    cache: Text = ""  # The size that the user's own configuration gives its cache.
 
 
 class Credit(Tagged, frozen=True):
-    """Frames taken off this link so far, and how many each user of a relay has yet to take."""
+    """Frames taken off this link so far, and how many each user of a relay has yet to take.
+
+    A relay adds the tickets of the uploads that it has `forwarded` since its last credit, and of
+    those that `failed`.
+    """
 
     seen: Count
     backlog: dict[Name, Count] = field(default_factory=dict)
+    forwarded: tuple[Count, ...] = ()
+    failed: tuple[Count, ...] = ()
 
 
 class Ask(Tagged, frozen=True):
-    """A user wants these blocks of a file, less the ranges `received` of their first stripe.
+    """A user wants these blocks of a file, less the ranges `received` of each of their stripes.
 
     `flow` is the id of the first ask of the same download, and `layout` says how the user takes
     the file to be cut. An ask with a `party` is to be coded with that many users' asks.
+
+    The download also takes whole stripes that are being sent to other users anyway, from
+    `stop_block` up to `reach_block`. Those come unasked, and no `Over` follows them.
+
+    After a block that did not match its hash, `unaided` asks for no helper's bytes, and
+    `distrust` for a plan that relies on no cache at all.
     """
 
     node: Name
@@ -89,6 +118,8 @@ class Ask(Tagged, frozen=True):
     received: bytes
     distrust: bool = False
     party: Count = 0
+    reach_block: Count = 0
+    unaided: bool = False
 
 
 class AskHashes(Tagged, frozen=True):
@@ -112,7 +143,7 @@ class Over(Tagged, frozen=True):
     """Nothing more comes for this ask. It is sent through each of `relays`, behind the data.
 
     The ask was `served` if all of it was sent. `reason` says why it cannot be, if that is so,
-    and a `final` one is not worth waiting out.
+    and a `final` one is not worth waiting out. `fill` marks the end of an `AskParts`.
     """
 
     node: Name
@@ -121,6 +152,7 @@ class Over(Tagged, frozen=True):
     reason: Text
     served: bool = False
     final: bool = False
+    fill: bool = False
 
 
 class WireTerm(Record, frozen=True):
@@ -138,6 +170,7 @@ class Share(Record, frozen=True):
 
     If `sums` is not 0, the share is blocks that each add up that many sums over GF(256). `rows`
     has the coefficients, block after block, and a user needs as many shares as give its own sums.
+    `zeros` has the coefficients of further blocks, which are not sent because they are all zero.
     """
 
     id: Count
@@ -147,6 +180,7 @@ class Share(Record, frozen=True):
     divisor: Count
     sums: Annotated[int, Meta(ge=0, le=255)] = 0
     rows: bytes = b""
+    zeros: bytes = b""
 
 
 class Item(Record, frozen=True):
@@ -159,18 +193,46 @@ class Item(Record, frozen=True):
 
 
 class Data(Tagged, frozen=True):
-    """Coded bytes for the `users`. Ranges are addresses within one of the `stripes`."""
+    """Coded bytes for the `users`. Ranges are addresses within one of the `stripes`.
+
+    With `fill` they are for the cache, and not for a download. `helper` names the user who
+    uploaded them, unless the server sent them.
+    """
 
     round: Count
     stripes: tuple[StripeId, ...]
     users: tuple[Name, ...]
     items: tuple[Item, ...]
+    fill: bool = False
+    helper: Name = ""
 
 
-UserRequest = Ask | AskHashes | FillRequest
+class AskUpload(Tagged, frozen=True):
+    """The helper `node` is to make this frame's payload: each item is the XOR of its terms, padded
+    with zeros. The relay forwards the answer under the header that it has from the server, so a
+    helper can send only what it was asked for."""
+
+    node: Name
+    ticket: Count
+    frame: Data
+
+
+UserRequest = Ask | AskHashes | FillRequest | OriginRequest | Kept | Blame
 """What a relay passes up for a user."""
 
-Credited = Data | Hashes | FillReply
+Credited = Data | Hashes | Pages
 """What needs credit."""
 
-WireMessage = Hello | Reset | Offer | Report | Credit | Over | UserRequest | Credited
+WireMessage = (
+    Hello
+    | Reset
+    | Offer
+    | Report
+    | Credit
+    | Over
+    | UserRequest
+    | Credited
+    | AskUpload
+    | Upload
+    | NameAnswer
+)

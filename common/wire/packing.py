@@ -17,6 +17,8 @@ Buffer = bytes | bytearray | memoryview
 # By the first byte of a packed list of ranges: (offset, length) in the narrowest form that fits.
 _RANGE_FORMS = ("IH", "II", "QQ")
 _RANGE_STRUCTS = tuple(struct.Struct("<" + form) for form in _RANGE_FORMS)
+# Before msgspec 0.21, its ValidationError is not a ValueError.
+_MALFORMED = (ValueError, TypeError, OverflowError, msgpack.UnpackException, msgspec.MsgspecError)
 
 
 class FormatError(SrdsError):
@@ -32,7 +34,7 @@ def pack(value: object) -> bytes:
 def unpack(data: Buffer, kind: type[T]) -> T:
     try:
         return msgspec.convert(msgpack.unpackb(data), kind, builtin_types=(bytes,))
-    except (ValueError, TypeError, OverflowError, msgpack.UnpackException) as error:
+    except _MALFORMED as error:
         raise FormatError(f"not a valid {kind.__name__}: {error}") from None
 
 

@@ -10,7 +10,7 @@ import click
 from srds.cli.password_option import password_option
 from srds.common.model.errors import InputError
 from srds.common.model.status import Role
-from srds.launch.client import base_url, use_password
+from srds.launch.client import base_url, use_certificate, use_password
 from srds.launch.node_list import NodeList
 
 Command = Callable[..., None]
@@ -22,6 +22,24 @@ give_password = password_option(
     expose_value=False,
     callback=lambda _context, _option, path: use_password(path),
 )
+give_certificate = click.option(
+    "--tls-cert",
+    type=click.Path(path_type=Path, readable=False),
+    envvar="SRDS_TLS_CERT",
+    show_envvar=True,
+    metavar="FILE",
+    help="The node's own certificate, to accept at any address and whoever signed it.",
+    expose_value=False,
+    callback=lambda _context, _option, path: use_certificate(path),
+)
+
+
+def nodes_in(state: Path) -> NodeList:
+    """The nodes of `srds up`, whose certificate is trusted from now on."""
+    nodes = NodeList.read(state)
+    if nodes.tls_cert:
+        use_certificate(Path(nodes.tls_cert))
+    return nodes
 
 
 def node_address(role: Role) -> Callable[[Command], Command]:
@@ -47,11 +65,12 @@ def node_address(role: Role) -> Callable[[Command], Command]:
             help=f"With --state, which node.  [default: the first {role}]",
         )
         @give_password
+        @give_certificate
         @functools.wraps(command)
         def located(url: str | None, state: Path | None, node: str | None, **values: Any) -> None:
             if node and not state:
                 raise InputError("--node needs --state, the state folder of `srds up`")
-            url = NodeList.read(state).url_of(node, role) if state else url
+            url = nodes_in(state).url_of(node, role) if state else url
             command(url=base_url(url or _DEFAULT_URLS[role]), **values)
 
         return located

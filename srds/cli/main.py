@@ -11,12 +11,23 @@ import click
 
 from srds.common.model.errors import SrdsError
 
-# In the order of `--help`. Each is a module of srds.cli.commands, imported only when it is used.
-COMMANDS = (
-    *("demo", "run", "plan", "curve", "paper"),
-    *("estimate", "up", "get", "ls", "status"),
-    *("check", "init", "provision", "server", "relay", "user"),
-)
+# The sections of `--help`. A command is a module of srds.cli.commands, imported when it is used.
+_JOBS = {
+    "Running a mirror": ("estimate", "up", "get", "ls", "status", "check"),
+    "Deploying on several machines": ("init", "provision", "server", "relay", "user"),
+    "Studying schemes": ("demo", "plan", "run", "curve", "paper"),
+}
+COMMANDS = tuple(name for names in _JOBS.values() for name in names)
+
+
+def _command(name: str) -> click.Command:
+    command: click.Command = importlib.import_module(f"srds.cli.commands.{name}").command
+    return command
+
+
+def _summary(name: str) -> str:
+    """The first paragraph of the command's own help."""
+    return " ".join((_command(name).help or "").partition("\n\n")[0].split())
 
 
 class _Commands(click.Group):
@@ -26,8 +37,14 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in COMMANDS:
             return None
-        command: click.Command = importlib.import_module(f"srds.cli.commands.{cmd_name}").command
-        return command
+        return _command(cmd_name)
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        """click's own list is one section, and cuts each summary at the end of its line."""
+        width = max(map(len, COMMANDS))
+        for job, names in _JOBS.items():
+            with formatter.section(job):
+                formatter.write_dl([(name.ljust(width), _summary(name)) for name in names])
 
     def invoke(self, ctx: click.Context) -> object:
         try:

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import click
 
-from srds.cli.password_option import require_password
+from srds.cli.http_options import access_log_option, http_options
 from srds.common.model.config import CONFIG_FILE
 from srds.common.model.status import Role
 
@@ -15,7 +15,7 @@ _PATH = click.Path(path_type=Path)
 
 
 def node_options(role: Role, http: str) -> Callable[[F], F]:
-    options = [
+    options: list[Callable[[Any], Any]] = [
         click.option(
             "--config",
             type=_PATH,
@@ -40,13 +40,7 @@ def node_options(role: Role, http: str) -> Callable[[F], F]:
             metavar="HOST:PORT",
             help="Where to serve HTTP, or 'off'.",
         ),
-        click.option(
-            "--http-name",
-            multiple=True,
-            metavar="NAME",
-            help="A full host name that HTTP clients may use for this node.",
-        ),
-        require_password,
+        http_options,
         click.option(
             "--insecure",
             is_flag=True,
@@ -57,7 +51,9 @@ def node_options(role: Role, http: str) -> Callable[[F], F]:
     ]
     if role != "server":
         options.insert(0, click.option("--name", required=True, help=f"Which {role} this is."))
-    if role != "user":
+    if role == "user":
+        options.append(access_log_option)
+    else:
         text = "Where the nodes below connect.  [default: this node's port in the configuration]"
         options.append(click.option("--listen", "address", metavar="HOST:PORT", help=text))
 

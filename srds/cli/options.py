@@ -8,11 +8,14 @@ from typing import Any
 
 import click
 
+from srds.cli.origin_options import ORIGIN_OPTIONS
 from srds.coding.schemes import SCHEMES
 from srds.common.model.errors import InputError
-from srds.common.model.network import Network
-from srds.common.model.settings import Settings, Tuning
+from srds.common.model.network import DEFAULT_RATE, Network
+from srds.common.model.settings import PLACEMENTS, Settings, Tuning
 from srds.common.model.text import quoted
+from srds.common.model.units import cache_warnings
+from srds.scenarios.average import Popularity
 from srds.scenarios.demand_file import read_demands
 from srds.scenarios.given_ranking import GivenRanking
 from srds.scenarios.given_settings import make_settings, make_tuning
@@ -25,6 +28,14 @@ PATH = click.Path(path_type=Path, readable=False)
 
 json_option = click.option(
     "--json", "as_json", is_flag=True, help="Print one JSON object, and nothing else."
+)
+
+
+average_option = click.option(
+    "--average",
+    metavar="uniform|zipf:0.8",
+    callback=lambda context, option, text: None if text is None else Popularity.parse(text),
+    help="Give the mean load when each user asks for a random file.",
 )
 
 
@@ -67,15 +78,30 @@ def _gather_network(values: dict[str, Any]) -> None:
     relays, degree, file = (values.pop(key) for key in ("relays", "relays_per_user", "network"))
     if file and (relays is not None or degree is not None):
         raise InputError("--network and -H or -r both describe the network: give only one")
-    values["network"] = (
+    network = (
         read_network(file)
         if file
         else Network.combination(4 if relays is None else relays, 2 if degree is None else degree)
     )
-    values["settings"] = make_settings(
+    values["network"] = network.with_defaults(upload=values.pop("upload"))
+    # A service changes its placement as users and popularity change, which only its own can do.
+    one_round = click.get_current_context().command.name in ("plan", "run", "curve")
+    if ":" in (values["placement"] or "") and not one_round:
+        raise InputError("a placement of one's own works only in plan, run and curve")
+    settings = values["settings"] = make_settings(
         **{key: values.pop(key) for key in Settings.__struct_fields__}
     )
+    for warning in cache_warnings(
+        [settings.cache, settings.relay_cache, *values["network"].caches]
+    ):
+        warn(warning)
 
+
+upload_option = click.option(
+    "--upload",
+    metavar="RATE",
+    help="How fast each user may send to its neighbours, such as 5Mbit/s.  [default: 0, none]",
+)
 
 network_options = _bundle(
     [
@@ -94,6 +120,7 @@ network_options = _bundle(
             "[default: a third of the library]",
         ),
         click.option("--relay-cache", metavar="SIZE", help="Each relay's cache.  [default: 0]"),
+        upload_option,
         click.option(
             "--scheme",
             metavar="NAME",
@@ -101,8 +128,9 @@ network_options = _bundle(
         ),
         click.option(
             "--placement",
-            type=click.Choice(["centralized", "decentralized", "grouped"]),
-            help="[default: centralized]",
+            metavar="NAME",
+            help=f"{', '.join(PLACEMENTS)}; in plan, run and curve also FILE.py:FUNCTION.  "
+            "[default: centralized]",
         ),
         click.option(
             "--balance/--no-balance", default=True, help="Whether Algorithm 2 follows Algorithm 1."
@@ -116,7 +144,7 @@ network_options = _bundle(
             "--seed",
             type=click.IntRange(0, 2**63 - 1),
             metavar="N",
-            help="For the decentralized placement.  [default: 0]",
+            help="For the decentralized placement, and for --average.  [default: 0]",
         ),
         click.option(
             "--max-subfiles",
@@ -134,6 +162,24 @@ network_options = _bundle(
     ],
     _gather_network,
 )
+
+
+def _gather_rate(values: dict[str, Any]) -> None:
+    values["network"] = values["network"].with_defaults(rate=values.pop("rate"))
+
+
+rate_option = _bundle(
+    [
+        click.option(
+            "--rate",
+            metavar="RATE",
+            help="Of each server link that the network file gives none, to plan by.  "
+            f"[default: the fastest that it gives, or {DEFAULT_RATE}]",
+        )
+    ],
+    _gather_rate,
+)
+"""Goes below `network_options`, whose network it changes."""
 
 
 def _gather_requests(values: dict[str, Any]) -> None:
@@ -241,6 +287,7 @@ _LIBRARY_OPTIONS: list[Decorator] = [
         metavar="GLOB",
         help="Leave out the files and folders that match, such as '*.part' or '.*'.",
     ),
+    _seconds("--settle", "settle_s", "How long a file that is written in place must rest."),
     click.option(
         "--fill-hours",
         metavar="FROM-TO",
@@ -251,11 +298,13 @@ _LIBRARY_OPTIONS: list[Decorator] = [
         metavar="RATE",
         help="How fast caches may fill on each link, such as 20Mbit/s.  [default: no limit]",
     ),
+    *ORIGIN_OPTIONS,
 ]
 
 
 def _gather_library(values: dict[str, Any]) -> None:
-    given = {key: values.pop(key) for key in ("exclude", "fill_hours", "fill_rate")}
+    keys = "exclude", "settle_s", "fill_hours", "fill_rate", "origins", "origin_disk"
+    given = {key: values.pop(key) for key in keys}
     make_tuning(**given)
     values["overrides"] = {key: value for key, value in given.items() if value not in (None, ())}
 

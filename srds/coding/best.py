@@ -31,9 +31,10 @@ from srds.common.model.network import Network
 from srds.common.model.settings import Settings
 
 _SYMBOL_LOSS = 1.002  # More symbols decode more slowly, and are not worth a smaller gain.
-_TIE = 1.000_01
-_CHEAP_PIECES = 20_000  # Lacked in a round: few enough to plan a rival that seldom wins.
-_RIVAL_SUBFILES = 5_000
+_TIE = 1.000_01  # Times this close differ only by the solver's tolerance.
+# `direct` and `network-coding` seldom win, so they are tried only if users lack this few pieces.
+_CHEAP_PIECES = 20_000
+_RIVAL_SUBFILES = 5_000  # A centralized placement with more is too slow to plan for a comparison.
 _GRANULES_PER_FILE = 16  # In a smaller file, whole symbols waste more than the program gains.
 
 
@@ -90,7 +91,9 @@ def _choose(network: Network, budget: Budget, settings: Settings, precode: bool)
         return Placement(network, budget, centralized(budget.users))
     deadline = Deadline(settings.solver_s)
     try:
-        solved = _solve(network, budget, settings, precode, deadline)
+        # The placement program knows one-way links only.
+        one_way = network.with_rates(network.server_rates, [0] * len(network.users))
+        solved = _solve(one_way, budget, settings, precode, deadline)
     except LimitReached as limit:
         others = list(_others(network, budget, settings))
         if not others:
@@ -103,7 +106,10 @@ def _choose(network: Network, budget: Budget, settings: Settings, precode: bool)
                 (_timed(*other, settings, deadline) for other in others), key=lambda c: c.time
             )
         return replace(placement, note=f"{limit}, so the caches follow the {name} placement")
-    # Where the program gains nothing, or less than symbols lose, a plain placement needs no code.
+    solved = solved._replace(placement=replace(solved.placement, network=network))
+    if network.upload_links:
+        solved = _timed(solved.name, solved.placement, settings, deadline)
+    # Prefer the centralized placement unless the solved one is quicker: it needs no MDS code.
     subfiles = min(settings.max_subfiles or _RIVAL_SUBFILES, _RIVAL_SUBFILES)
     with suppress(InputError):
         plain = Placement(network, budget, centralized(budget.users, subfiles))

@@ -9,6 +9,7 @@ from srds.coding.delivery.checking import check_plan
 from srds.coding.delivery.elimination import srds_ies, with_elimination
 from srds.coding.delivery.multi_server import multi_server, too_many_pieces
 from srds.coding.delivery.optimal import optimal
+from srds.coding.delivery.sources import assign_sources
 from srds.coding.delivery.srds import srds
 from srds.coding.model.demand import Demand
 from srds.coding.model.placement import Budget, Placement
@@ -19,7 +20,7 @@ from srds.coding.placements.grouped import grouped
 from srds.coding.placements.relay_symbols import with_relay_caches, zewail_yener
 from srds.common.model.errors import InputError
 from srds.common.model.network import Network
-from srds.common.model.settings import Settings
+from srds.common.model.settings import PLACEMENTS, Settings
 from srds.common.model.text import quoted, suggestion
 from srds.common.model.units import CacheSize
 
@@ -33,7 +34,9 @@ class Scheme:
 
     `place` is set if the scheme chooses its own placement, and `slow_to_place` if that takes a
     solver. A `checked` scheme's plans are proved decodable before they are sent. `obstacle` gives
-    the reason, if there is one, why a round could be planned but not sent.
+    the reason, if there is one, why a round could be planned but not sent. A planner that
+    `chooses_sources` says itself what helpers upload; any other's messages are shared out to them.
+    `own_placement` is a placement of one's own, for a scheme that takes its placement as given.
     """
 
     deliver: Planner
@@ -41,6 +44,8 @@ class Scheme:
     slow_to_place: bool = False
     checked: bool = False
     obstacle: Callable[[Demand], str] | None = None
+    chooses_sources: bool = False
+    own_placement: Placer | None = None
 
 
 SCHEMES = {
@@ -51,8 +56,10 @@ SCHEMES = {
     "direct": Scheme(baselines.direct),
     "zewail-yener": Scheme(baselines.per_relay_shared_link, zewail_yener),
     "multi-server": Scheme(multi_server, obstacle=too_many_pieces),
-    "optimal": Scheme(optimal, checked=True),
-    "best": Scheme(best_delivery, best_placement, slow_to_place=True, checked=True),
+    "optimal": Scheme(optimal, checked=True, chooses_sources=True),
+    "best": Scheme(
+        best_delivery, best_placement, slow_to_place=True, checked=True, chooses_sources=True
+    ),
 }
 
 # The baselines as the paper draws them in its decentralized figure.
@@ -100,6 +107,10 @@ def place(scheme: Scheme, network: Network, budget: Budget, settings: Settings) 
         return with_relay_caches(
             network, budget, settings, lambda rest: place(scheme, network, rest, settings)
         )
+    if scheme.own_placement:
+        return scheme.own_placement(network, budget, settings)
+    if settings.placement not in PLACEMENTS:
+        raise InputError("a placement of one's own works only in plan, run and curve")
     if settings.placement == "decentralized":
         scatter = decentralized(network, budget.users, settings.seed, settings.max_subfiles)
         return Placement(network, budget, (), scatter)
@@ -113,7 +124,21 @@ def deliver(scheme: Scheme, demand: Demand) -> Plan:
     """The scheme's messages for this round, and those that the relays serve themselves."""
     made = scheme.deliver(demand)
     plan = made if isinstance(made, Plan) else Plan([m for m in made if m.length])
+    if demand.network.upload_links and not scheme.chooses_sources:
+        plan = _with_uploads(demand, plan)
     plan = replace(plan, messages=[*plan.messages, *demand.stored])
     if scheme.checked and not (demand.exact and plan.solved):
         check_plan(demand, plan)
+    return plan
+
+
+def _with_uploads(demand: Demand, plan: Plan) -> Plan:
+    messages = assign_sources(demand, plan.messages)
+    if any(isinstance(message, Message) and message.source is not None for message in messages):
+        return replace(plan, messages=messages, solved=True)
+    if plan.unlisted or any(isinstance(message, Spread) for message in messages):
+        reason = (
+            "nothing is uploaded: only the server can send shares of a code over several relays"
+        )
+        return replace(plan, note=plan.note or reason)
     return plan

@@ -22,6 +22,14 @@ LIBRARY = "/library"
 LINK_PORT = 7400
 HTTP_PORT = 8080
 PASSWORD_FILE = "http-password"
+CREDENTIALS_FILE = "origin-credentials"  # It lies with the server's keys.
+# The variables that lead the server to its origins through a proxy. One without a value is passed
+# on if it is set where the containers are started.
+PROXY_VARIABLES = {
+    spell(f"{kind}_proxy"): None
+    for kind in ("http", "https", "all", "no")
+    for spell in (str.lower, str.upper)
+}
 CHECK = "check"
 BACKBONE = "backbone"
 # An engine's default address pools hold about 30 networks, for all of its projects together.
@@ -43,10 +51,12 @@ class Container:
     service: str
     networks: tuple[str, ...]
 
-    def command(self, library: str, config: str, keys: str, password: str | None) -> list[str]:
+    def command(
+        self, library: str | None, config: str, keys: str, password: str | None
+    ) -> list[str]:
         return [
             self.role,
-            library if self.role == "server" else f"--name={literal(self.node)}",
+            *filter(None, [library if self.role == "server" else f"--name={literal(self.node)}"]),
             f"--config={config}",
             f"--keys={keys}",
             f"--state={DATA}/state",
@@ -116,11 +126,15 @@ def _password_option(path: str | None) -> list[str]:
 
 def node_defaults(healthy: bytes) -> Table:
     """The settings of every node. It is healthy if its answer to `/health` has those bytes."""
-    # This runs every few seconds in every container, so it imports no Python code at all.
+    # This runs every few seconds in every container, so it imports no Python code at all, unless
+    # a 400 says that the port speaks TLS. On the container's own loopback nothing is verified.
     probe = (
-        f"import _socket; s = _socket.socket(); s.connect((b'127.0.0.1', {HTTP_PORT})); "
-        r"s.send(b'GET /health HTTP/1.0\r\n\r\n'); "
-        f"raise SystemExit({healthy!r} not in b''.join(iter(lambda: s.recv(999), b'')))"
+        f"import _socket; at = (b'127.0.0.1', {HTTP_PORT}); "
+        r"ask = lambda s: s.connect(at) or s.sendall(b'GET /health HTTP/1.0\r\n\r\n') "
+        "or b''.join(iter(lambda: s.recv(999), b'')); said = ask(_socket.socket()); "
+        "ssl = said.startswith(b'HTTP/1.1 400') and __import__('ssl'); "
+        "said = ask(ssl._create_unverified_context().wrap_socket(ssl.socket())) if ssl else said; "
+        f"raise SystemExit({healthy!r} not in said)"
     )
     return {
         "image": IMAGE,
@@ -140,6 +154,11 @@ def node_defaults(healthy: bytes) -> Table:
 def read_only_mount(source: str, target: str) -> Table:
     """In the long form, since the short form would create a missing source."""
     return {"type": "bind", "source": source, "target": target, "read_only": True}
+
+
+def time_zone(default: str) -> Table:
+    """The server's variables. Without TZ a container's clock, and so `fill_hours`, is in UTC."""
+    return {"TZ": f"${{TZ:-{default or 'UTC'}}}"}
 
 
 def literal(text: str) -> str:

@@ -15,10 +15,17 @@ from srds.common.model.config import CONFIG_FILE, Config
 from srds.common.model.errors import InputError
 from srds.common.model.network import SERVER, Network
 from srds.common.model.text import quoted
-from srds.common.runtime.keys import KEY_FILE, make_keys, read_keys
+from srds.common.net.keys import KEY_FILE, make_keys, read_keys
 from srds.common.store.storage import write_atomically
-from srds.deploy.compose_file import LIBRARY_LINK
-from srds.deploy.containers import CHECK, LIBRARY, PASSWORD_FILE, containers_of, link_addresses
+from srds.deploy.compose_file import LIBRARY_LINK, LIBRARY_SECRET
+from srds.deploy.containers import (
+    CHECK,
+    CREDENTIALS_FILE,
+    LIBRARY,
+    PASSWORD_FILE,
+    containers_of,
+    link_addresses,
+)
 from srds.launch.generated import generate_library
 from srds.scenarios.scenario import Files
 
@@ -78,6 +85,8 @@ def fill_volumes(
             _write_secret(volume / PASSWORD_FILE, password.encode(), owner)
         (volume / "state").mkdir(0o700, exist_ok=True)
         _hand_over(volume / "state", owner)
+    if given_keys and (credentials := given_keys / SERVER / CREDENTIALS_FILE).exists():
+        _write_secret(volumes[SERVER] / CREDENTIALS_FILE, credentials.read_bytes(), server_owner)
     if password:
         _write_secret(root / CHECK / PASSWORD_FILE, password.encode(), node_owner)
 
@@ -97,7 +106,7 @@ def _hand_over(folder: Path, owner: Owner) -> None:
 
 
 def choose_library(root: Path, sample: Files | None) -> None:
-    """Point the server at the sample, or with None at the folder that is mounted in it."""
+    """Point the server at the sample, which may be empty, or with None at the mounted folder."""
     library = root / SERVER / LIBRARY_LINK
     if library.is_symlink():
         if not sample:
@@ -108,9 +117,18 @@ def choose_library(root: Path, sample: Files | None) -> None:
             return
         shutil.rmtree(library)
     if sample:
+        library.mkdir()
         generate_library(library, sample)
     else:
         library.symlink_to(LIBRARY)
+
+
+def is_library_empty() -> bool:
+    """Whether the host's folder, as `setup` sees it, has nothing in it."""
+    try:
+        return not os.listdir(f"/run/secrets/{LIBRARY_SECRET}")
+    except OSError:
+        return False  # The server names the cause.
 
 
 def _sizes(folder: Path) -> dict[str, int]:

@@ -4,6 +4,7 @@ import contextlib
 import http.client
 import json
 import os
+import ssl
 import urllib.error
 import urllib.request
 from collections.abc import Callable, Iterator
@@ -14,10 +15,11 @@ from urllib.parse import quote
 import msgspec
 from blake3 import blake3
 
+from srds.common.http.password import authorization, read_password
+from srds.common.http.tls import first_certificate
 from srds.common.model.errors import InputError, SrdsError
 from srds.common.model.status import OwnStatus, Status
 from srds.common.model.text import printable, quoted
-from srds.common.runtime.password import authorization, read_password
 from srds.common.store.digest import BLOCK_BYTES, combine
 from srds.common.store.storage import drafted
 from srds.launch.workspace import check_writable
@@ -38,9 +40,35 @@ def use_password(path: Path | None) -> None:
         _credentials["Authorization"] = authorization(read_password(path))
 
 
+def use_certificate(path: Path | None) -> None:
+    """Accept only this certificate, at any address. With no file, trust the usual authorities."""
+    _PinnedConnection.certificate = (
+        ssl.PEM_cert_to_DER_cert(first_certificate(path)) if path else b""
+    )
+
+
+class _PinnedConnection(http.client.HTTPSConnection):
+    certificate = b""
+
+    def connect(self) -> None:
+        super().connect()
+        if self.sock.getpeercert(binary_form=True) != self.certificate:
+            raise ssl.SSLCertVerificationError("it is not the one that --tls-cert names")
+
+
+class _Https(urllib.request.HTTPSHandler):
+    def https_open(self, req: urllib.request.Request) -> http.client.HTTPResponse:
+        if not _PinnedConnection.certificate:
+            return super().https_open(req)
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+        context.check_hostname, context.verify_mode = False, ssl.CERT_NONE  # `connect` compares.
+        return self.do_open(_PinnedConnection, req, context=context)
+
+
 def base_url(address: str) -> str:
     """The URL of a node whose address was typed with or without `http://`."""
-    return (address if "://" in address else f"http://{address}").rstrip("/")
+    scheme = "https" if _PinnedConnection.certificate else "http"
+    return (address if "://" in address else f"{scheme}://{address}").rstrip("/")
 
 
 class _Redirects(urllib.request.HTTPRedirectHandler):
@@ -56,7 +84,7 @@ def request(
 ) -> Iterator[http.client.HTTPResponse]:
     if not url.startswith(("http://", "https://")):
         raise InputError(f"{quoted(url)} is not an HTTP address")
-    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}), _Redirects)
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}), _Redirects, _Https)
     try:
         asked = urllib.request.Request(url, headers=headers or {})
         for name, value in _credentials.items():
@@ -76,8 +104,15 @@ def request(
         http.client.HTTPException,
         ConnectionError,
         TimeoutError,
+        ssl.SSLError,
     ) as error:
         cause = getattr(error, "reason", error)
+        if isinstance(cause, ssl.SSLCertVerificationError):
+            why = getattr(cause, "verify_message", cause.args[0])
+            raise InputError(
+                f"the certificate of {url} is not trusted ({why}): give the node's own with "
+                "--tls-cert, or its authority's in SSL_CERT_FILE"
+            ) from None
         raise SrdsError(
             f"no answer from {url} ({cause}): is the node running? See --url and --state"
         ) from None

@@ -16,13 +16,14 @@ from typing import Any, TypeVar
 
 import msgspec
 
+from srds.common.http.options import HttpOptions
 from srds.common.model.config import Config
 from srds.common.model.errors import InputError, SrdsError
 from srds.common.model.network import SERVER, Network
 from srds.common.model.settings import Ranking, Settings, Striping, Tuning
 from srds.common.model.status import Role, Status
-from srds.common.runtime.addresses import listen
-from srds.common.runtime.keys import provide_keys
+from srds.common.net.addresses import listen
+from srds.common.net.keys import provide_keys
 from srds.common.store.storage import lock_state, write_atomically
 
 T = TypeVar("T")
@@ -64,7 +65,7 @@ class Launcher:
 
     def __init__(
         self,
-        library: Path,
+        library: Path | None,
         state: Path,
         network: Network,
         settings: Settings,
@@ -74,17 +75,21 @@ class Launcher:
         quiet: bool = False,
         temporary: bool = False,
         http_port: int | None = None,
-        password_file: Path | None = None,
+        http_options: HttpOptions | None = None,
         striping: Striping = "keep",
         exact: bool = False,
+        origin_credentials: Path | None = None,
     ) -> None:
         check_process_count(network)
         self.children: dict[str, Child] = {}
         self.on_exit: Callable[[Child], None] = self.fail
         self._state, self._quiet, self._temporary = state.absolute(), quiet, temporary
-        self._server_arguments = [str(library.absolute()), f"--striping={striping}"]
+        self._server_arguments = [f"--striping={striping}"]
+        self._server_arguments += [str(library.absolute())] if library else []
+        if origin_credentials:
+            self._server_arguments.append(f"--origin-credentials={origin_credentials.absolute()}")
         self._server_arguments += ["--exact"] if exact else []
-        self._password_file = password_file
+        self._http_options = http_options or HttpOptions()
         self._patience_s = _STALL_S + 2 * settings.solver_s
         with contextlib.ExitStack() as held:
             held.callback(os.close, lock_state(state))
@@ -129,7 +134,7 @@ class Launcher:
         command += self._server_arguments if child.role == "server" else [f"--name={child.name}"]
         command += [f"--config={self._state / LAUNCHED_FILE}"]
         command += [f"--{option}=fd:{held.fileno()}" for option, held in child.sockets.items()]
-        command += [f"--http-password-file={self._password_file}"] if self._password_file else []
+        command += self._http_options.arguments(child.role) if "http" in child.sockets else []
         command += [f"--scratch={self._state}"] if self._temporary else []
         with contextlib.ExitStack() as files:
             child.process = subprocess.Popen(

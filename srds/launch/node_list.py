@@ -23,10 +23,11 @@ class ListedNode(msgspec.Struct, frozen=True):
 
 
 class NodeList(msgspec.Struct, frozen=True, kw_only=True):
-    """Every node, the server first."""
+    """Every node, the server first. `tls_cert` is the file of the certificate that they present."""
 
     format: Literal[1] = 1
     nodes: list[ListedNode]
+    tls_cert: str | None = None
 
     @classmethod
     def read(cls, state: Path) -> "NodeList":

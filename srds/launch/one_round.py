@@ -7,17 +7,18 @@ import tempfile
 import time
 from pathlib import Path
 
+from srds.coding.model.plan import Loads
 from srds.common.model.errors import InputError, SrdsError
 from srds.common.model.network import SERVER
 from srds.common.model.settings import Striping, Tuning
 from srds.common.model.status import OwnStatus, PlanSummary, Status
 from srds.common.model.text import quoted
 from srds.common.store.library import scan_library
-from srds.common.store.storage import FileStamp
-from srds.common.wire.messages import Counts
+from srds.common.store.storage import Fingerprint
+from srds.common.wire.messages import ByteCounts
 from srds.launch.launcher import Launcher, check_process_count
 from srds.launch.progress import Progress
-from srds.launch.results import LinkResult, RunResult, UserResult
+from srds.launch.results import LinkResult, RoundTime, RunResult, UserResult
 from srds.launch.workspace import check_outside, check_writable
 from srds.scenarios.scenario import Scenario
 
@@ -88,7 +89,7 @@ def striping_for(scenario: Scenario) -> Striping:
     return "keep" if equal and scenario.settings.placement != "decentralized" else "never"
 
 
-def _check_unchanged(library: Path, before: dict[bytes, FileStamp]) -> None:
+def _check_unchanged(library: Path, before: dict[bytes, Fingerprint]) -> None:
     """The server would follow a change, but then the loads are not those of one library."""
     if changed := scan_library(library).files.items() ^ before.items():
         raise SrdsError(f"the source file {quoted(min(changed)[0])} changed during the run")
@@ -122,6 +123,8 @@ class OneRound:
         budget = scenario.budget()
         shares = sum(budget.users) + budget.relay * len(scenario.network.relays)
         self._cache_bytes = float(shares * sum(self._sizes))
+        self._unit = max(self._sizes[file] for file in scenario.wanted.values()) or 1
+        self._links = (*scenario.network.named_links, *scenario.network.named_upload_links)
         self._verified_at: dict[str, float] = {}
         self._seconds: dict[str, float] = {}
         self._rounds = 0
@@ -155,10 +158,11 @@ class OneRound:
         }
         return RunResult(
             self._scenario.settings.scheme,
-            self._links(plan, counts),
+            self._link_results(plan, counts),
             [self._user(name, nodes[name]) for name in self._scenario.network.users],
             seconds,
             plan.notes,
+            self._time(counts),
         )
 
     def _started(self, status: Status) -> bool:
@@ -195,7 +199,7 @@ class OneRound:
         self._progress.update("writing the files")
         return all(self._launcher.answer(user, "save", bool) for user in self._targets)
 
-    def _agreed_counters(self) -> tuple[dict[str, OwnStatus], list[Counts]]:
+    def _agreed_counters(self) -> tuple[dict[str, OwnStatus], list[ByteCounts]]:
         """Each link's counts, once its two ends agree. Heartbeats never stop, and are left out."""
         deadline = time.monotonic() + _SETTLE_S
         while True:
@@ -204,19 +208,19 @@ class OneRound:
                 if own.node.problem:
                     raise SrdsError(f"{name}: {own.node.problem}")
             try:
-                return nodes, agreed_counts(self._scenario.network.named_links, nodes)
+                return nodes, agreed_counts(self._links, nodes)
             except SrdsError:
                 if time.monotonic() > deadline:
                     raise
             self._launcher.watch(0.02)
 
-    def _links(self, plan: PlanSummary, counts: list[Counts]) -> list[LinkResult]:
-        unit = max(self._sizes[file] for file in self._scenario.wanted.values()) or 1
+    def _link_results(self, plan: PlanSummary, counts: list[ByteCounts]) -> list[LinkResult]:
+        unit, down = self._unit, len(self._scenario.network.named_links)
         figures = zip(
-            self._scenario.network.named_links,
+            self._links,
             counts,
-            plan.planned_bytes,
-            plan.routing_bytes,
+            [*plan.planned_bytes, *plan.upload_bytes],
+            [*plan.routing_bytes, *[0] * (len(self._links) - down)],
             strict=True,
         )
         return [
@@ -228,9 +232,17 @@ class OneRound:
                 c.payload,
                 c.wire,
                 c.placement,
+                upload=place >= down,
             )
-            for link, c, planned, routing in figures
+            for place, (link, c, planned, routing) in enumerate(figures)
         ]
+
+    def _time(self, counts: list[ByteCounts]) -> RoundTime:
+        """What the counted payload takes at the network's rates. A run's links are not slowed."""
+        network, payloads = self._scenario.network, [own.payload for own in counts]
+        uploads = zip(network.upload_links, payloads[len(network.named_links) :], strict=True)
+        seconds = Loads([*payloads[: len(network.relays)]], {}, dict(uploads)).seconds(network)
+        return RoundTime.of(self._scenario, seconds * max(network.server_rates) / self._unit)
 
     def _user(self, name: str, own: OwnStatus) -> UserResult:
         if name not in self._targets:
@@ -241,15 +253,17 @@ class OneRound:
         )
 
 
-def agreed_counts(links: tuple[tuple[str, str], ...], nodes: dict[str, OwnStatus]) -> list[Counts]:
+def agreed_counts(
+    links: tuple[tuple[str, str], ...], nodes: dict[str, OwnStatus]
+) -> list[ByteCounts]:
     ends = {(name, end.peer): end for name, own in nodes.items() for end in own.links}
-    for upper, lower in links:
-        sent, received = ends[upper, lower].sent, ends[lower, upper].received
+    for source, to in links:
+        sent, received = ends[source, to].sent, ends[to, source].received
         for kind in ("payload", "wire", "placement"):
             if getattr(sent, kind) != getattr(received, kind):
                 raise SrdsError(
-                    f"the counters disagree: {upper} sent {getattr(sent, kind)} {kind} bytes, "
-                    f"and {lower} received {getattr(received, kind)}"
+                    f"the counters disagree: {source} sent {getattr(sent, kind)} {kind} bytes, "
+                    f"and {to} received {getattr(received, kind)}"
                 )
     return [ends[link].sent for link in links]
 

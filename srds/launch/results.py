@@ -1,18 +1,40 @@
 """The outcome of `run` and `plan`, and its JSON form."""
 
+from collections import defaultdict
 from dataclasses import asdict, dataclass
 from fractions import Fraction
-from typing import Any
+from typing import Any, NamedTuple
 
 from srds.coding.theory.analysis import Analysis
 from srds.common.model.network import SERVER
+from srds.scenarios.scenario import Scenario
 
 RESULT_FORMAT = 1
 
 
+class RoundTime(NamedTuple):
+    """When the last server link or uplink would be done, at the network's rates.
+
+    `files` counts in the time that the fastest server link takes for the largest file asked for.
+    `seconds` is None unless the files have sizes and the network has some rate.
+    """
+
+    files: float
+    seconds: float | None
+
+    @classmethod
+    def of(cls, scenario: Scenario, files: float) -> "RoundTime":
+        network, sizes = scenario.network, scenario.files.sizes
+        if not sizes or not (any(network.rates) or network.upload_links):
+            return cls(files, None)
+        largest = max(sizes[file] for file in scenario.wanted.values())
+        return cls(files, files * largest / max(network.server_rates))
+
+
 @dataclass(frozen=True)
 class LinkResult:
-    """The byte counts are the sockets' own, and both ends of the link agree on them."""
+    """The byte counts are the sockets' own, and both ends of the link agree on them.
+    An `upload` link leads from a user to a relay."""
 
     source: str
     to: str
@@ -22,6 +44,7 @@ class LinkResult:
     payload_bytes: int
     wire_bytes: int
     placement_bytes: int
+    upload: bool = False
 
 
 @dataclass(frozen=True)
@@ -42,6 +65,7 @@ class RunResult:
     users: list[UserResult]
     seconds: dict[str, float]
     notes: list[str]
+    time: RoundTime | None = None
 
     @property
     def max_link_load(self) -> float:
@@ -53,11 +77,20 @@ class RunResult:
 
     @property
     def max_user_link_load(self) -> float:
-        return max(link.load for link in self.links if link.source != SERVER)
+        return max(link.load for link in self.links if link.source != SERVER and not link.upload)
+
+    @property
+    def max_upload_load(self) -> float:
+        """The most that one user uploaded, over all its relays together."""
+        totals: dict[str, float] = defaultdict(float)
+        for link in self.links:
+            if link.upload:
+                totals[link.source] += link.load
+        return max(totals.values(), default=0.0)
 
     @property
     def routing_load(self) -> float:
-        """The busiest server link under uncoded routing, with the same caches and demands."""
+        """The busiest server link under uncoded routing with no uploads, for the same round."""
         return max(link.routing_load for link in self.links if link.source == SERVER)
 
     def to_json(self) -> dict[str, Any]:
@@ -73,23 +106,30 @@ class RunResult:
             }
             for link in self.links
         ]
-        return _head(self.scheme, self, self.routing_load, exact=False) | {
+        return _head(self.scheme, self, self.routing_load, self.time, exact=False) | {
             "links": links,
             "users": [asdict(user) for user in self.users if user.file is not None],
             "seconds": {phase: round(seconds, 4) for phase, seconds in self.seconds.items()},
         }
 
 
-def plan_json(scheme: str, analysis: Analysis, routing_load: float) -> dict[str, Any]:
+def plan_json(
+    scheme: str, analysis: Analysis, routing_load: float, time: RoundTime
+) -> dict[str, Any]:
     links = [
         {"from": source, "to": to, **_load("load", load, analysis.exact)}
         for (source, to), load in analysis.loads.items()
     ]
-    return _head(scheme, analysis, routing_load, exact=analysis.exact) | {"links": links}
+    return _head(scheme, analysis, routing_load, time, exact=analysis.exact) | {"links": links}
 
 
 def _head(
-    scheme: str, loads: Analysis | RunResult, routing_load: float, *, exact: bool
+    scheme: str,
+    loads: Analysis | RunResult,
+    routing_load: float,
+    time: RoundTime | None,
+    *,
+    exact: bool,
 ) -> dict[str, Any]:
     return {
         "format": RESULT_FORMAT,
@@ -97,7 +137,10 @@ def _head(
         **_load("max_link_load", loads.max_link_load, exact),
         **_load("max_server_link_load", loads.max_server_link_load, exact),
         **_load("max_user_link_load", loads.max_user_link_load, exact),
+        **_load("max_upload_load", loads.max_upload_load, exact),
         "routing_load": round(routing_load, 6),
+        "time": time and round(time.files, 6),
+        "time_s": time and time.seconds and round(time.seconds, 6),
         "notes": loads.notes,
     }
 

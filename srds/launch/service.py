@@ -6,11 +6,12 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NoReturn
 
+from srds.common.http.options import HttpOptions
 from srds.common.model.errors import InputError
 from srds.common.model.network import SERVER, Network
+from srds.common.model.origins import check_origin_caches, read_credentials
 from srds.common.model.settings import Settings, Tuning
 from srds.common.model.status import Status
-from srds.common.runtime.password import read_password
 from srds.launch.launcher import LAUNCHED_FILE, Child, Launcher, check_process_count, describe_exit
 from srds.launch.node_list import NODES_FILE, ListedNode, NodeList
 from srds.launch.node_process import http_url
@@ -23,26 +24,32 @@ _RESTART_PAUSE_S = 1.0  # The least time from one start of a node to the next.
 
 
 def run_service(
-    library: Path,
+    library: Path | None,
     state: Path,
     network: Network,
     settings: Settings,
     tuning: Tuning,
     http_port: int,
-    password_file: Path | None,
+    http_options: HttpOptions,
     announce: Callable[[NodeList], object],
     warn: Callable[[str], object],
     *,
     ranking: GivenRanking,
     restripe: bool = False,
+    origin_credentials: Path | None = None,
 ) -> NoReturn:
     """Start every node, `announce` them once they are ready, and restart any that dies."""
     check_process_count(network)
-    if password_file:
-        read_password(password_file)  # One error now, in place of one from each node.
-    files = Files.in_library(library, lambda _: None, tuning.exclude)
-    Scenario.of(network, settings, files).check()
-    check_outside(library, state, "the state folder")
+    http_options.check(network.users[0])  # One error now, in place of one from each node.
+    check_origin_caches(settings, network, tuning)
+    read_credentials(origin_credentials, tuning)
+    largest_bytes = 0
+    if library and not tuning.origins:  # With origins, caches may well exceed the library.
+        files = Files.in_library(library, lambda _: None, tuning.exclude)
+        Scenario.of(network, settings, files).check()
+        largest_bytes = max(files.sizes or [0])
+    if library:
+        check_outside(library, state, "the state folder")
     launcher = Launcher(
         library,
         state,
@@ -51,14 +58,15 @@ def run_service(
         tuning,
         ranking=ranking.over(ranking_before(state / LAUNCHED_FILE), warn),
         http_port=http_port,
-        password_file=password_file,
+        http_options=http_options,
         striping="always" if restripe else "keep",
+        origin_credentials=origin_credentials,
     )
     ready = False
 
     def record() -> None:
         try:
-            _nodes_of(launcher).write(state)
+            _nodes_of(launcher, http_options).write(state)
         except OSError as error:
             warn(f"cannot write {NODES_FILE}: {error.strerror}")
 
@@ -79,9 +87,9 @@ def run_service(
         launcher.wait_for(_is_serving if held_back else lambda status: status.ready, "placement")
         ready = True
         stripe_bytes = launcher.ask([SERVER], "status", Status)[SERVER].stripe_bytes
-        if advice := stripe_advice(stripe_bytes, max(files.sizes or [0])):
+        if advice := stripe_advice(stripe_bytes, largest_bytes):
             warn(advice)
-        announce(_nodes_of(launcher))
+        announce(_nodes_of(launcher, http_options))
         while True:
             launcher.watch(3600.0)
 
@@ -90,18 +98,22 @@ def _is_serving(status: Status) -> bool:
     """Whether every link is up and every node has a catalogue, full or not."""
     linked = all(link.up for link in status.links)
     nodes = [node for node in status.nodes if node.role != "server"]
-    return linked and bool(status.files) and all(node.ready or node.missing_files for node in nodes)
+    published = bool(status.files) or status.ready  # With only origins, it may have no file yet.
+    return linked and published and all(node.ready or node.missing_files for node in nodes)
 
 
-def _nodes_of(launcher: Launcher) -> NodeList:
+def _nodes_of(launcher: Launcher, options: HttpOptions) -> NodeList:
     return NodeList(
+        tls_cert=str(options.tls_cert.absolute()) if options.tls_cert else None,
         nodes=[
             ListedNode(
                 child.name,
                 child.role,
                 child.process.pid if child.process else None,
-                http_url(child.sockets["http"]) if "http" in child.sockets else None,
+                http_url(child.sockets["http"], options.scheme)
+                if "http" in child.sockets
+                else None,
             )
             for child in launcher.children.values()
-        ]
+        ],
     )

@@ -19,8 +19,9 @@ from srds.common.model.errors import SrdsError
 Handlers = dict[str, Callable[[dict[str, Any]], object]]
 
 
-def obey(handlers: Handlers, scratch: Path | None) -> None:
-    """`scratch` is a temporary folder to remove if the launcher could not."""
+def obey(handlers: Handlers, scratch: Path | None) -> int:
+    """`scratch` is a temporary folder to remove if the launcher could not. Returns the descriptor
+    that was standard output, and now carries the answers."""
     answers = open(os.dup(1), "wb")  # noqa: SIM115
     os.dup2(2, 1)  # Whatever a planner of someone's own prints goes to the log.
     lock = threading.Lock()
@@ -42,3 +43,4 @@ def obey(handlers: Handlers, scratch: Path | None) -> None:
         os._exit(0)
 
     threading.Thread(target=listen, daemon=True).start()
+    return answers.fileno()

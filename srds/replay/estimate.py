@@ -4,6 +4,7 @@ import dataclasses
 import zlib
 from collections.abc import Callable
 from datetime import UTC, datetime
+from enum import StrEnum
 from fractions import Fraction
 from typing import Literal
 
@@ -12,43 +13,67 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from srds.coding.model.arrays import Ints
+from srds.coding.model.placement import Budget
 from srds.coding.schemes import budget_for, place
 from srds.common.model.errors import InputError
 from srds.common.model.network import Network
 from srds.common.model.settings import Ranking, Settings
-from srds.common.model.units import parse_rate
-from srds.replay.caches import Caching, LruCaching, TieredCaching
+from srds.logs.access_log import AccessLog, Warn
+from srds.logs.clients import ClientMap, users_of
+from srds.logs.fields import name_bytes
+from srds.replay.caches import Caching, LruCaching
 from srds.replay.links import Requests, replay
-from srds.scenarios.access_log import AccessLog, Warn
-from srds.scenarios.log_fields import name_bytes
+from srds.replay.ranked import Site, SrdsCaching, TopFilesCaching
+from srds.replay.sharded import uplink_waits
 from srds.scenarios.own_scheme import find_scheme
-from srds.scenarios.popularity_file import ClientMap
 
-DEFAULT_RATE = "100Mbit/s"
-KINDS = ("none", "lru", "top-files", "srds")
-POOLED = "relay-lru"
+_HOUR_S = 3600
 CURVE_SHARES = tuple(Fraction(percent, 100) for percent in (2, 5, 10, 25, 50))
-REPLAYS, CURVE_REPLAYS = len(KINDS) + 1, len(CURVE_SHARES) * len(KINDS[1:])
-_WORTH_IT = 0.9  # The estimate is good to about a tenth, so a smaller gain is none.
-_CODED = 0.05  # With less saved by coding, a plain cache of the same bytes would do as well.
+WORTH_IT = 0.9  # The estimate is good to about a tenth, so a smaller gain is none.
+# Of each disk, where users upload. Downloads then serve the neighbours until the next review.
+_DOWNLOADS_SHARE = 0.1
+_CODED = 0.05  # With less saved by sending cleverly, a plain cache of the same bytes is as good.
 
 
-class Outcome(Struct, frozen=True):
-    """Bytes are on all the server's links, and count in the hour of their request. Filling is
-    apart from them. `first_fill_bytes` is the part of it that came before the log's start."""
+class Kind(StrEnum):
+    NONE = "none"
+    LRU = "lru"
+    TOP_FILES = "top-files"
+    SHARDED = "sharded"
+    SRDS = "srds"
+
+
+CURVE_KINDS = tuple(kind for kind in Kind if kind is not Kind.NONE)
+REPLAYS, CURVE_REPLAYS = len(Kind), len(CURVE_SHARES) * len(CURVE_KINDS)
+
+
+class Outcome(Struct, frozen=True, kw_only=True):
+    """Bytes are on all the server's links, and a download's count in the hour of its request.
+
+    The busiest hour and the waits are those after the warm-up. `warm_bytes` is all that was sent
+    then, filling included. The other counts of downloads leave filling out. `first_fill_bytes` is
+    the part of `fill_bytes` that came before the log's start.
+    """
 
     busiest_hour: str
     busiest_hour_bytes: int
-    saved_by_coding_bytes: int  # In that hour.
+    busiest_hour_fill_bytes: int
+    saved_by_coding_bytes: int  # In that hour, and also by sharing downloads.
+    saved_by_neighbours_bytes: int  # In that hour.
     total_bytes: int
+    warm_bytes: int
     mean_wait_s: float
     p95_wait_s: float
     fill_bytes: int
     first_fill_bytes: int
 
+    @property
+    def peak_bytes(self) -> int:
+        return self.busiest_hour_bytes + self.busiest_hour_fill_bytes
+
 
 class Estimate(Struct, frozen=True, kw_only=True):
-    """`relay_lru` has the same disk in all, but at the relays. `busy_users` is at the peak."""
+    """`relay_lru` is another name for the sharded cache. `busy_users` is at the peak."""
 
     format: Literal[1] = 1
     requests: int
@@ -56,145 +81,174 @@ class Estimate(Struct, frozen=True, kw_only=True):
     clients: int
     library_bytes: int
     seconds: float
+    warm_up_seconds: float
     other_lines: int
     unread_lines: int
     first_unread: str
     users: int
     cache_bytes: int
+    downloads_bytes: int
     link_bits_per_s: list[float]
+    upload_bits_per_s: list[float]
     busy_users: float
-    caches: dict[str, Outcome]
+    caches: dict[Kind, Outcome]
     relay_lru: Outcome
-    best_plain: str
+    best_plain: Kind
     srds_over_plain: float
     srds_helps: bool
     verdict: str = ""
 
 
 class Estimator:
-    """`advance` is told of every so many requests that have been replayed."""
+    """Every kind of cache has the same disks. srds keeps the last downloads in `downloads_bytes` of
+    each user's. `advance` is told of every so many requests that have been replayed.
+
+    The warm-up is the clock hours that end within the first half of the requests.
+    """
 
     def __init__(
         self,
         log: AccessLog,
         network: Network,
         ranking: Ranking,
-        rate: str | None,
+        downloads_bytes: int | None,
         clients: ClientMap | None,
         warn: Warn,
         advance: Callable[[int], object] = lambda _: None,
     ) -> None:
         self._log, self._network, self._ranking, self._advance = log, network, ranking, advance
-        self._rates = [float(parse_rate(own or rate or DEFAULT_RATE)) for own in network.rates]
-        if not rate and not all(network.rates):
-            warn(f"taking each of the server's links as {DEFAULT_RATE}: the gain depends on --rate")
+        self._downloads_bytes, self._warn = downloads_bytes, warn
         self._names, self._sizes = list(map(name_bytes, log.file_names)), log.sizes().tolist()
-        users = _deal(log, len(network.users), clients, warn)[log.clients]
+        users = users_of(log, network.users, clients, warn)[log.clients]
         times = log.times - log.times[0] + _within_the_second(log)
         order = np.argsort(times, kind="stable")
-        columns = (times, users, log.files, log.sent_bytes)
+        columns = (times, users, log.files, log.sent_bytes, log.offsets)
         self._requests = Requests(*(column[order].tolist() for column in columns))
-        self._hours, self._hour_of = np.unique(log.times[order] // 3600, return_inverse=True)
+        self._hours, self._hour_of = np.unique(log.times[order] // _HOUR_S, return_inverse=True)
+        self._first_warm = int(self._hour_of[len(order) // 2])
+        warm_from = float(self._hours[self._first_warm] * _HOUR_S - log.times[0])
+        self._warm_up_s = max(0.0, warm_from)
 
     def estimate(self, settings: Settings) -> Estimate:
-        log, network = self._log, self._network
-        caches = {kind: self._caching(kind, settings, network) for kind in (*KINDS, POOLED)}
-        outcomes = {kind: self._outcome(caching) for kind, caching in caches.items()}
-        plain = min(("lru", "top-files"), key=lambda kind: outcomes[kind].busiest_hour_bytes)
-        ratio = (outcomes["srds"].busiest_hour_bytes + 1) / (outcomes[plain].busiest_hour_bytes + 1)
-        srds, tiered = outcomes["srds"], caches["srds"]
-        assert isinstance(tiered, TieredCaching)
+        log, network, warnings = self._log, self._network, list[str]()
+        caches = {kind: self._caching(kind, settings, network, warnings) for kind in Kind}
+        for warning in warnings:
+            self._warn(warning)
+        outcomes = {kind: self._outcome(kind, caching) for kind, caching in caches.items()}
+        best = min((Kind.LRU, Kind.TOP_FILES), key=lambda kind: outcomes[kind].peak_bytes)
+        srds, plain, tiered = outcomes[Kind.SRDS], outcomes[best], caches[Kind.SRDS]
+        assert isinstance(tiered, SrdsCaching)
+        ratio = (srds.peak_bytes + 1) / (plain.peak_bytes + 1)
+        saved = srds.saved_by_coding_bytes + srds.saved_by_neighbours_bytes
+        at_users, _ = self._disks(settings, network)
         return Estimate(
             requests=len(log.times),
             files=len(self._names),
             clients=len(log.client_names),
             library_bytes=sum(self._sizes),
             seconds=float(log.times[-1] - log.times[0]),
+            warm_up_seconds=self._warm_up_s,
             other_lines=log.other_lines,
             unread_lines=log.unread_lines,
             first_unread=log.first_unread,
             users=len(network.users),
-            cache_bytes=round(float(np.mean(self._disks(settings, network)[0]))),
-            link_bits_per_s=self._rates,
+            cache_bytes=round(float(np.mean(at_users))),
+            downloads_bytes=round(float(np.mean(self._for_downloads(at_users)))),
+            link_bits_per_s=[8 * rate for rate in network.server_rates],
+            upload_bits_per_s=[8 * rate for rate in network.upload_rates],
             busy_users=round(tiered.tiering.busy_users, 2),
-            caches={kind: outcomes[kind] for kind in KINDS},
-            relay_lru=outcomes[POOLED],
-            best_plain=plain,
+            caches=outcomes,
+            relay_lru=outcomes[Kind.SHARDED],
+            best_plain=best,
             srds_over_plain=round(ratio, 4),
-            srds_helps=ratio < _WORTH_IT
-            and srds.saved_by_coding_bytes > _CODED * srds.busiest_hour_bytes,
+            srds_helps=ratio < WORTH_IT
+            and srds.warm_bytes < plain.warm_bytes
+            and saved > _CODED * srds.busiest_hour_bytes,
         )
 
-    def curve(self, settings: Settings, warn: Warn) -> dict[str, dict[int, Outcome]]:
+    def curve(self, settings: Settings) -> dict[Kind, dict[int, Outcome]]:
         """For each kind of cache, its outcome by the size of every user's cache."""
         network = dataclasses.replace(self._network, caches=(None,) * len(self._network.users))
-        points: dict[str, dict[int, Outcome]] = {kind: {} for kind in KINDS[1:]}
+        points: dict[Kind, dict[int, Outcome]] = {kind: {} for kind in CURVE_KINDS}
         for share in CURVE_SHARES:
             own = replace(settings, cache=f"{share * 100}%")
             for kind, outcomes in points.items():
                 try:
-                    caching = self._caching(kind, own, network)
+                    caching = self._caching(kind, own, network, [])
                 except InputError as error:
-                    warn(f"no point for {kind} with a cache of {own.cache}: {error}")
+                    self._warn(f"no point for {kind} with a cache of {own.cache}: {error}")
                 else:
-                    outcomes[int(share * sum(self._sizes))] = self._outcome(caching)
+                    outcomes[int(share * sum(self._sizes))] = self._outcome(kind, caching)
         return points
 
+    def _budget(self, settings: Settings, network: Network) -> Budget:
+        return budget_for(network, settings, len(self._names), sum(self._sizes), clamp=True)
+
     def _disks(self, settings: Settings, network: Network) -> tuple[list[float], float]:
-        total = sum(self._sizes)
-        budget = budget_for(network, settings, len(self._names), total, clamp=True)
+        """The bytes of each user's cache, and of each relay's."""
+        budget, total = self._budget(settings, network), sum(self._sizes)
         return [float(share * total) for share in budget.users], float(budget.relay * total)
 
-    def _caching(self, kind: str, settings: Settings, network: Network) -> Caching:
+    def _for_downloads(self, disks: list[float]) -> list[float]:
+        if self._downloads_bytes is not None:
+            return [min(size, self._downloads_bytes) for size in disks]
+        return [size * _DOWNLOADS_SHARE * bool(self._network.upload_links) for size in disks]
+
+    def _caching(
+        self, kind: Kind, settings: Settings, network: Network, warnings: list[str]
+    ) -> Caching:
         at_users, at_relay = self._disks(settings, network)
-        if kind == "none":
-            return Caching()
-        if kind == "lru":
-            return LruCaching(network, at_users, at_relay)
-        if kind == POOLED:
-            pooled = at_relay + sum(at_users) / len(network.relays)
-            return LruCaching(network, [0] * len(at_users), pooled)
         ranking, scheme = self._ranking, find_scheme(settings.scheme)
-        if kind == "top-files":  # The same ranking, for a crowd of one.
-            ranking = replace(ranking, popularity="learn", busy=1e-6)
-        elif not scheme.slow_to_place:  # Refuse what the server would.
-            total = sum(self._sizes)
-            budget = budget_for(network, settings, len(self._names), total, clamp=True)
-            place(scheme, network, budget, settings)
-        return TieredCaching(
-            network, scheme, settings, ranking, self._names, self._sizes, plain=kind != "srds"
-        )
+        site = Site(network, scheme, settings, ranking, self._names, self._sizes)
+        match kind:
+            case Kind.NONE:
+                return Caching()
+            case Kind.LRU:
+                return LruCaching(network, at_users, at_relay)
+            case Kind.SHARDED:
+                pooled = at_relay + sum(at_users) / len(network.relays)
+                return LruCaching(network, [0] * len(at_users), pooled)
+            case Kind.TOP_FILES:  # The same ranking, for a user who is alone and gets no help.
+                alone = dataclasses.replace(network, uploads=(), upload=None)
+                ranking = replace(ranking, popularity="learn", busy=1e-6)
+                return TopFilesCaching(site._replace(network=alone, ranking=ranking))
+            case Kind.SRDS:
+                if not scheme.slow_to_place:  # Refuse what the server would.
+                    place(scheme, network, self._budget(settings, network), settings)
+                # Caches that have yet to learn what to hold do so in the warm-up, if there is one.
+                ahead = not self._warm_up_s or ranking.popularity == "uniform" or ranking.start
+                if any(downloads := self._for_downloads(at_users)):
+                    left = (
+                        f"{size - own:.0f}B" for size, own in zip(at_users, downloads, strict=True)
+                    )
+                    site = site._replace(network=dataclasses.replace(network, caches=tuple(left)))
+                return SrdsCaching(site, downloads, warnings, ahead=bool(ahead))
 
-    def _outcome(self, caching: Caching) -> Outcome:
-        rates = [rate / 8 for rate in self._rates]
-        sent, wait_s, uncoded = replay(self._requests, self._network, rates, caching, self._advance)
+    def _outcome(self, kind: Kind, caching: Caching) -> Outcome:
+        sent, wait_s, lacked, helped = replay(self._requests, self._network, caching, self._advance)
+        if kind is Kind.SHARDED:
+            wait_s = np.maximum(wait_s, uplink_waits(self._requests, self._network))
+        # With no warm-up to have paid for it, the first fill counts at the log's start.
+        first_fill = (-1.0 if self._warm_up_s else 0.0, caching.first_fill_bytes)
+        fill_times, fills = np.array([first_fill, *caching.fills]).T
         by_hour = np.bincount(self._hour_of, sent)
-        hour = datetime.fromtimestamp(self._hours[by_hour.argmax()] * 3600, UTC)
+        busiest = self._first_warm + int(by_hour[self._first_warm :].argmax())
+        warm, at_peak = self._hour_of >= self._first_warm, self._hour_of == busiest
+        fills_at_peak = (fill_times + self._log.times[0]) // _HOUR_S == self._hours[busiest]
+        hour = datetime.fromtimestamp(self._hours[busiest] * _HOUR_S, UTC)
         return Outcome(
-            hour.strftime("%Y-%m-%dT%H:%MZ"),
-            round(by_hour.max()),
-            round(float((uncoded - sent)[self._hour_of == by_hour.argmax()].sum())),
-            round(sent.sum()),
-            round(float(wait_s.mean()), 4),
-            round(float(np.percentile(wait_s, 95)), 4),
-            round(caching.fill_bytes),
-            round(caching.first_fill_bytes),
+            busiest_hour=hour.strftime("%Y-%m-%dT%H:%MZ"),
+            busiest_hour_bytes=round(by_hour[busiest]),
+            busiest_hour_fill_bytes=round(fills[fills_at_peak].sum()),
+            saved_by_coding_bytes=max(0, round((lacked - helped - sent)[at_peak].sum())),
+            saved_by_neighbours_bytes=round(helped[at_peak].sum()),
+            total_bytes=round(sent.sum()),
+            warm_bytes=round(sent[warm].sum() + fills[fill_times >= self._warm_up_s].sum()),
+            mean_wait_s=round(float(wait_s[warm].mean()), 4),
+            p95_wait_s=round(float(np.percentile(wait_s[warm], 95)), 4),
+            fill_bytes=round(fills.sum()),
+            first_fill_bytes=round(caching.first_fill_bytes),
         )
-
-
-def _deal(log: AccessLog, users: int, clients: ClientMap | None, warn: Warn) -> Ints:
-    """Each client's user. Those that no map names are dealt in turn, as they first appear."""
-    mapped = [clients and clients.user_of(name) for name in log.client_names]
-    dealt = np.array([-1 if user is None else user for user in mapped])
-    by_arrival = np.argsort(np.unique(log.clients, return_index=True)[1])
-    left = by_arrival[dealt[by_arrival] < 0]
-    if clients and len(left):
-        first = log.client_names[left[0]]
-        if len(left) == len(dealt):
-            raise InputError(f"--clients names none of the log's clients, such as {first!r}")
-        warn(f"--clients leaves out {len(left):,} client(s), such as {first!r}: they are dealt")
-    dealt[left] = np.arange(len(left)) % users
-    return dealt
 
 
 def _within_the_second(log: AccessLog) -> Ints:

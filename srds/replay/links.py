@@ -2,22 +2,29 @@
 
 The server takes the next stripe of each waiting user whose links are free, and sends those as one
 step. A user's downloads take turns. A short piece does not wait for a step of long ones.
+
+Neighbours take so much of a step that their uplinks end with the server's links, or sooner. So the
+uplinks need no queues of their own.
 """
 
 import math
 from collections import defaultdict, deque
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from srds.coding.tiers.loads import AHEAD_BELOW, STRIPE_BYTES, Floats
+from srds.coding.delivery.sources import LEAST_UPLOAD_BYTES
+from srds.coding.model.placement import Budget
+from srds.coding.model.stripes import LIKE_FACTOR, MIN_STRIPE_BYTES
+from srds.coding.tiers.counts import REVIEW_S
+from srds.coding.tiers.loads import Floats
+from srds.coding.tiers.sources import FILL_SHARE
 from srds.common.model.network import Network
 from srds.replay.caches import Caching, Miss
 
-_FILL_SHARE = 0.03  # What the server leaves to filling on a busy link.
-_REPORT_EVERY = 4096
+_REPORT_EVERY = 4096  # Requests, so that showing the progress costs nothing.
 _MAX_STRIPES = 256  # A larger file goes in longer stripes, which bounds the work for a request.
 
 
@@ -28,84 +35,107 @@ class Requests(NamedTuple):
     users: list[int]
     files: list[int]
     lengths: list[int]
+    offsets: list[int]
 
 
 class Replayed(NamedTuple):
-    """For each request: its bytes on the server's links, its time, and its bytes if uncoded."""
+    """For each request: its bytes on the server's links, its time, the bytes that its user lacked,
+    and those of them that neighbours sent."""
 
     sent_bytes: Floats
     wait_s: Floats
-    uncoded_bytes: Floats
+    lacked_bytes: Floats
+    helped_bytes: Floats
 
 
 @dataclass(slots=True)
 class _Download:
+    """`content` is the file and the offset. `joined` are later requests of the same user for it."""
+
     request: int
+    user: int
+    content: tuple[int, int]
+    length: int
     left: int
-    stripe: int
     miss: Miss
+    joined: list[int] = field(default_factory=list)
+
+    @property
+    def next_bytes(self) -> int:
+        return min(self.left, max(MIN_STRIPE_BYTES, self.length // _MAX_STRIPES))
 
 
 def replay(
     requests: Requests,
     network: Network,
-    bytes_per_s: Sequence[float],
     caching: Caching,
     advance: Callable[[int], object] = lambda _: None,
 ) -> Replayed:
-    links = _Links(requests.times, network, bytes_per_s, caching)
-    uncoded = []
-    for number, (now, user, file, length) in enumerate(zip(*requests, strict=True)):
+    links = _Links(requests.times, network, caching)
+    lacked, last = [], 0.0
+    for number, (now, user, file, length, offset) in enumerate(zip(*requests, strict=True)):
+        if now > last + REVIEW_S:  # The server reviews its tiers in a quiet time too.
+            links.run_until(last + REVIEW_S)
+            caching.pass_time(last + REVIEW_S, links.idle_bytes(last + REVIEW_S))
         if links.next_at < now:
             links.run_until(now)
-        miss = caching.request(now, links.idle_bytes(now), user, file, length)
-        uncoded.append(length * miss.part)
+        caching.pass_time(last := now, links.idle_bytes(now))
+        miss = caching.request(user, file, length, offset)
+        lacked.append(length * miss.part)
         if miss.part:
-            stripe = max(STRIPE_BYTES, length // _MAX_STRIPES)
-            links.add(now, user, _Download(number, length, stripe, miss))
+            links.add(now, _Download(number, user, (file, offset), length, length, miss))
         if number % _REPORT_EVERY == _REPORT_EVERY - 1:
             advance(_REPORT_EVERY)
     links.run_until(math.inf)
     advance(len(requests.times) % _REPORT_EVERY)
-    return Replayed(np.array(links.sent_bytes), np.array(links.wait_s), np.array(uncoded))
+    return Replayed(*map(np.array, (links.sent_bytes, links.wait_s, lacked, links.helped_bytes)))
 
 
 class _Links:
-    def __init__(
-        self, times: list[float], network: Network, bytes_per_s: Sequence[float], caching: Caching
-    ) -> None:
-        self.sent_bytes, self.wait_s = [0.0] * len(times), [0.0] * len(times)
+    def __init__(self, times: list[float], network: Network, caching: Caching) -> None:
+        self.sent_bytes, self.wait_s, self.helped_bytes = ([0.0] * len(times) for _ in range(3))
         self._times, self._caching, self._relays_of = times, caching, network.relays_of
+        self._rates = rates = network.server_rates
         # A user's bytes are shared among its relays in proportion to their rates.
-        self._s_per_byte = [1 / sum(bytes_per_s[r] for r in own) for own in network.relays_of]
-        self._all_bytes_per_s, self._total_bytes = sum(bytes_per_s), 0.0
+        self._s_per_byte = [1 / sum(rates[r] for r in own) for own in network.relays_of]
+        self._all_bytes_per_s, self._all_uplinks = sum(rates), sum(network.upload_rates)
         self._free_at = [0.0] * len(network.relays)
         self._longest = [0] * len(network.relays)  # The longest stripe under way on each link.
         self._queues: dict[int, deque[_Download]] = {}
-        self._now, self.next_at, self._idle_bytes = 0.0, math.inf, 0.0
+        self._queued: dict[tuple[int, tuple[int, int]], _Download] = {}  # By user and content.
+        self._now, self.next_at = 0.0, math.inf
+        self._total_bytes = self._idle_bytes = 0.0
 
     def idle_bytes(self, now: float) -> float:
-        unused = now * self._all_bytes_per_s - self._total_bytes
-        self._idle_bytes = max(self._idle_bytes, unused)
-        return self._idle_bytes + _FILL_SHARE * self._total_bytes
+        """What the links have left for filling so far."""
+        if (unused := now * self._all_bytes_per_s - self._total_bytes) > self._idle_bytes:
+            self._idle_bytes = unused
+        return self._idle_bytes + FILL_SHARE * self._total_bytes
 
-    def add(self, now: float, user: int, download: _Download) -> None:
+    def add(self, now: float, download: _Download) -> None:
+        user, length, miss = download.user, download.length, download.miss
         self._now, relays = now, self._relays_of[user]
+        if (first := self._queued.get((user, download.content))) and first.length >= length:
+            first.joined.append(download.request)
+            return
         ready_at = max(map(self._free_at.__getitem__, relays))
-        length = download.left
-        ahead = ready_at > now and length * AHEAD_BELOW < self._longest[relays[0]]
+        ahead = ready_at > now and length * LIKE_FACTOR < self._longest[relays[0]]
         # What would be a step of its own in any case is sent here, which is quicker.
-        alone = ready_at < now and not self._queues and length <= download.stripe
+        alone = ready_at < now and not self._queues and length == download.next_bytes
         if ahead or (alone and self._times[download.request + 1 : download.request + 2] != [now]):
-            sent = self.sent_bytes[download.request] = length * download.miss.part
-            seconds = self.wait_s[download.request] = sent * self._s_per_byte[user]
-            self._occupy(relays, now, seconds)
-            self._total_bytes += sent
+            sent, upload_s = length * miss.part, 0.0
+            if miss.reach:
+                (sent,), upload_s = self._with_neighbours([download], [length], [sent], [sent])
+            self.sent_bytes[download.request] = sent
+            self.wait_s[download.request] = max(sent * self._s_per_byte[user], upload_s)
+            self._occupy(user, now, sent)
             if alone:
                 self._caching.saw_step(1, length)
                 self._longest[relays[0]] = length
             return
         self._queues.setdefault(user, deque()).append(download)
+        if self._caching.shares_downloads:
+            self._queued[user, download.content] = download
         self.next_at = min(self.next_at, max(now, ready_at))
 
     def run_until(self, until: float) -> None:
@@ -119,44 +149,102 @@ class _Links:
             if now < until:
                 # Links that are within a stripe of each other keep in step.
                 near = [
-                    u for u, at in ready.items() if at - now <= STRIPE_BYTES * self._s_per_byte[u]
+                    user
+                    for user, at in ready.items()
+                    if at - now <= MIN_STRIPE_BYTES * self._s_per_byte[user]
                 ]
-                self._step(now, near)
+                self._step(now, [self._queues[user].popleft() for user in near])
 
-    def _step(self, now: float, users: list[int]) -> None:
-        heads = [self._queues[user].popleft() for user in users]
-        lengths = [min(head.left, head.stripe) for head in heads]
-        coded: dict[int, list[int]] = defaultdict(list)
-        for place, head in enumerate(heads):
-            if head.miss.coded:
-                coded[id(head.miss.coded)].append(place)
-        sent = [length * head.miss.part for length, head in zip(lengths, heads, strict=True)]
-        self._caching.saw_step(len(users), sum(lengths))
-        for places in coded.values():
-            if len(places) > 1 and (budget := heads[places[0]].miss.coded):
-                ratio = self._caching.coded_bytes(budget, [lengths[place] for place in places])
-                for place in places:
-                    sent[place] *= ratio
+    def _step(self, now: float, heads: list[_Download]) -> None:
+        lengths = [head.next_bytes for head in heads]
+        self._caching.saw_step(len(heads), sum(lengths))
+        sent, uploaded = self._coded(heads, lengths)
+        if self._caching.shares_downloads:
+            self._share(heads, lengths, sent, uploaded)
+        sent, upload_s = self._with_neighbours(heads, lengths, sent, uploaded)
         longest = max(lengths)
-        for user, amount in zip(users, sent, strict=True):
-            self._occupy(self._relays_of[user], now, amount * self._s_per_byte[user])
-            self._longest[self._relays_of[user][0]] = longest
-        self._total_bytes += sum(sent)
-        for user, head, length, amount in zip(users, heads, lengths, sent, strict=True):
+        for head, amount in zip(heads, sent, strict=True):
+            self._occupy(head.user, now, amount)
+            self._longest[self._relays_of[head.user][0]] = longest
+        for head, length, amount in zip(heads, lengths, sent, strict=True):
             self.sent_bytes[head.request] += amount
             head.left -= length
             if head.left:
-                self._queues[user].append(head)
-                continue
-            if length * AHEAD_BELOW < longest:
-                done_at = now + amount * self._s_per_byte[user]
+                self._queues[head.user].append(head)
+            elif length * LIKE_FACTOR < longest:
+                self._finish(head, now + amount * self._s_per_byte[head.user])
             else:
-                done_at = max(map(self._free_at.__getitem__, self._relays_of[user]))
-            self.wait_s[head.request] = done_at - self._times[head.request]
-            if not self._queues[user]:
-                del self._queues[user]
+                free_at = max(self._free_at[relay] for relay in self._relays_of[head.user])
+                self._finish(head, max(free_at, now + upload_s))
 
-    def _occupy(self, relays: Sequence[int], now: float, seconds: float) -> None:
-        for relay in relays:
+    def _coded(self, heads: list[_Download], lengths: list[int]) -> tuple[list[float], list[float]]:
+        """Each stripe's bytes if the server sent all that is lacked, and if neighbours did."""
+        sent = [length * head.miss.part for length, head in zip(lengths, heads, strict=True)]
+        uploaded = sent.copy()
+        by_budget: dict[Budget, list[int]] = defaultdict(list)
+        for place, head in enumerate(heads):
+            if head.miss.coded:
+                by_budget[head.miss.coded].append(place)
+        for budget, places in by_budget.items():
+            if len(places) > 1:
+                ratios = self._caching.coded_ratios(budget, [lengths[place] for place in places])
+                for place in places:
+                    sent[place] *= ratios[0]
+                    uploaded[place] *= ratios[1]
+        return sent, uploaded
+
+    def _share(self, heads: list[_Download], lengths: list[int], *costs: list[float]) -> None:
+        """Users who wait for the same file take the same stripe, so it crosses a link only once.
+        Whoever began later fetches the start of the file afterwards."""
+        by_content: dict[tuple[int, int], list[int]] = defaultdict(list)
+        for place, head in enumerate(heads):
+            by_content[head.content].append(place)
+        for places in [places for places in by_content.values() if len(places) > 1]:
+            relays = [self._relays_of[heads[place].user] for place in places]
+            # Under an MDS code each of their relays carries a part. One relay may reach them all.
+            copies = len(set().union(*relays)) / min(map(len, relays))
+            copies = 1 if set(relays[0]).intersection(*relays) else copies
+            for cost in costs:
+                apart = sum(cost[place] for place in places)
+                factor = min(1.0, copies * max(lengths[place] for place in places) / apart)
+                for place in places:
+                    cost[place] *= factor
+
+    def _with_neighbours(
+        self,
+        heads: Sequence[_Download],
+        lengths: Sequence[int],
+        sent: Sequence[float],
+        uploaded: Sequence[float],
+    ) -> tuple[list[float], float]:
+        """What is left for the server, if the neighbours take as much as ends the step soonest,
+        and how long they need."""
+        uplinks = min(self._all_uplinks, sum(h.miss.uplinks for h in heads if h.miss.reach))
+        if not uplinks:
+            return list(sent), 0.0
+        reaches = [head.miss.reach for head in heads]
+        relays = {relay for head in heads for relay in self._relays_of[head.user]}
+        rate = sum(self._rates[relay] for relay in relays)
+        relief_s = sum(map(math.prod, zip(sent, reaches, strict=True))) / rate
+        upload_s = sum(map(math.prod, zip(uploaded, reaches, strict=True))) / uplinks
+        taken = min(1.0, sum(sent) / rate / (relief_s + upload_s))
+        if (1 - taken) * relief_s * rate < LEAST_UPLOAD_BYTES:  # Too little to be worth a message.
+            taken = 1.0
+        for head, length in zip(heads, lengths, strict=True):
+            self.helped_bytes[head.request] += length * head.miss.part * head.miss.reach * taken
+        left = [amount * (1 - reach * taken) for amount, reach in zip(sent, reaches, strict=True)]
+        return left, upload_s * taken
+
+    def _finish(self, download: _Download, at: float) -> None:
+        for request in (download.request, *download.joined):
+            self.wait_s[request] = max(0.0, at - self._times[request])
+        self._queued.pop((download.user, download.content), None)
+        if not self._queues[download.user]:
+            del self._queues[download.user]
+
+    def _occupy(self, user: int, now: float, sent_bytes: float) -> None:
+        self._total_bytes += sent_bytes
+        seconds = sent_bytes * self._s_per_byte[user]
+        for relay in self._relays_of[user]:
             free_at = self._free_at[relay]
             self._free_at[relay] = (free_at if free_at > now else now) + seconds

@@ -1,29 +1,61 @@
 """Write the points of `srds curve` as a table or a figure."""
 
 import csv
+import zlib
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from fractions import Fraction
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from srds.coding.schemes import SCHEMES
+from srds.coding.schemes import SCHEMES, WITH_ELIMINATION
 from srds.common.model.errors import InputError
 from srds.common.model.text import quoted
 from srds.common.store.storage import drafted
 from srds.launch.workspace import check_writable
-from srds.report.curves import CLASSIC_BOUND, Point
-from srds.report.optimality import ANY_CACHES
+from srds.report.curves import CLASSIC_BOUND, Point, label_of
+from srds.report.optimality import ANY_CACHES, PLAIN_CACHES
+from srds.scenarios.average import Popularity
 from srds.scenarios.scenario import Scenario
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_FORMATS = (".png", ".svg", ".csv")
-_MARKERS = "os^vDP<>X"
-_COLOURS = (0, 1, 2, 3, 4, 5, 6, 8, 9)  # Of matplotlib's cycle. Its grey is left to the bounds.
+# With no date in it, the same figure is the same file.
+_METADATA: dict[str, dict[str, None]] = {
+    "png": {},
+    "svg": {"Date": None},
+    "pdf": {"CreationDate": None},
+}
+_FORMATS = (".png", ".svg", ".csv", ".pdf")
+# Text stays text, and a PDF has the TrueType fonts that publishers ask for.
+_STYLE: dict[Any, Any] = {"svg.fonttype": "none", "svg.hashsalt": "srds", "pdf.fonttype": 42}
+
+# A scheme's look follows from its name alone, so that it is the same in every figure. Grey is
+# left to the bounds.
+_COLOURS = [
+    f"tab:{name}"
+    for name in ["blue", "orange", "green", "red", "purple", "brown", "pink", "olive", "cyan"]
+]
+_COLOURS += ["#98df8a", "#ff9896", "#c5b0d5", "#f7b6d2"]
+_MARKERS = "os^vDP<>X^vD<"
+_OWN_COLOURS = ("black", "navy", "darkgreen", "maroon", "magenta", "goldenrod", "teal")
+_OWN_MARKERS = "*hpd8"
+_BOUND_STYLES = {
+    ANY_CACHES: "-",
+    PLAIN_CACHES: ":",
+}  # The placement's own bound has dashes and dots.
 _RING: dict[str, Any] = {"fillstyle": "none", "markersize": 10}
-_BOUND_STYLES = ("-", ":", "-.")
+
+
+class View(NamedTuple):
+    """What to show: the lowest and highest load, and whether the loads are averages."""
+
+    loads: tuple[float, float] | None = None
+    average: Popularity | None = None
+
+    def load_of(self, point: Point) -> float:
+        return float(point.load if point.average_load is None else point.average_load)
 
 
 def check_curve_path(path: Path) -> None:
@@ -32,93 +64,117 @@ def check_curve_path(path: Path) -> None:
     check_writable(path)
 
 
-def write_curve(path: Path, points: Sequence[Point], scenario: Scenario) -> None:
-    kind, files = path.suffix.lower()[1:], len(scenario.files.names)
+def write_curve(path: Path, points: Sequence[Point], scenario: Scenario, view: View) -> None:
+    kind = path.suffix.lower()[1:]
     with drafted(path) as draft:
         if kind == "csv":
-            _write_csv(draft, points, files)
+            _write_csv(draft, points, view)
         else:
-            _write_figure(draft, kind, points, files, _title(scenario))
+            _write_figure(draft, kind, points, scenario, view)
 
 
-def _write_csv(path: Path, points: Sequence[Point], files: int) -> None:
+def _write_csv(path: Path, points: Sequence[Point], view: View) -> None:
+    averages = ["average_load", "average_load_exact", "average_load_error"] if view.average else []
     with open(path, "w", newline="", encoding="utf-8") as file:
         table = csv.writer(file)
-        table.writerow(["scheme", "cache", "load", "load_exact", "source", "note"])
+        table.writerow(["scheme", "cache", "load", "load_exact", "source", "note", *averages])
         for point in points:
-            exact = point.load if isinstance(point.load, Fraction) else ""
-            cache, load = float(point.share * files), float(point.load)
-            table.writerow(
-                [
-                    _label(point.scheme),
-                    f"{cache:.6g}",
-                    f"{load:.6f}",
-                    exact,
-                    point.source,
-                    point.note,
-                ]
-            )
+            if view.loads and not view.loads[0] <= view.load_of(point) <= view.loads[1]:
+                continue
+            row = [label_of(point.scheme), f"{float(point.cache):.6g}", *_cells(point.load)]
+            row += [point.source, point.note]
+            if averages:
+                row += [*_cells(point.average_load), _cells(point.average_load_error)[0]]
+            table.writerow(row)
 
 
-def _write_figure(path: Path, kind: str, points: Sequence[Point], files: int, title: str) -> None:
+def _cells(load: Fraction | float | None) -> tuple[str, str]:
+    """A load as a decimal, and as a fraction if it is exact."""
+    exact = str(load) if isinstance(load, Fraction) else ""
+    return ("" if load is None else f"{float(load):.6f}"), exact
+
+
+def _write_figure(
+    path: Path, kind: str, points: Sequence[Point], scenario: Scenario, view: View
+) -> None:
     import matplotlib  # Imported late: it takes most of a second.
     from matplotlib.figure import Figure
     from matplotlib.ticker import MaxNLocator
 
-    figure = Figure(figsize=(8, 5.2), dpi=110, layout="constrained")
+    figure = Figure(figsize=(8, 6), dpi=110, layout="constrained")
     axes = figure.subplots()
     lines = _by_scheme(point for point in points if point.source in ("planned", "formula"))
+    measured = _by_scheme(point for point in points if point.source == "measured")
     for number, (scheme, own) in enumerate(lines.items()):
+        colour, marker = _look(scheme)
+        look: dict[str, Any] = {"color": colour, "zorder": 4 - number / len(lines)}  # First on top.
         by_formula = any(point.source == "formula" for point in own)
-        # The first scheme is drawn on top.
-        look: dict[str, Any] = {
-            "color": f"C{_COLOURS[number % len(_COLOURS)]}",
-            "zorder": 100 - number,
-        }
+        caches, loads = _coordinates(own, view)
         axes.plot(
-            *_coordinates(own, files),
+            caches,
+            loads,
             "--" if by_formula else "-",
-            marker=_MARKERS[number % len(_MARKERS)],
+            marker=marker,
             markersize=3.5,
             linewidth=1.3,
-            label=_label(scheme) + " (closed form)" * by_formula,
+            label=label_of(scheme) + " (closed form)" * by_formula,
             **look,
         )
-        measured = [p for p in points if (p.scheme, p.source) == (scheme, "measured")]
-        axes.plot(*_coordinates(measured, files), "o", **_RING, **look)
-    if any(point.source == "measured" for point in points):
+        if any(errors := [point.average_load_error or 0 for point in own]):
+            axes.errorbar(caches, loads, errors, fmt="none", capsize=2, **look)
+        axes.plot(*_coordinates(measured[scheme], view), "o", **_RING, **look)
+    if any(measured.values()):
         axes.plot([], [], "o", color="0.3", label="measured on real processes", **_RING)
-    _draw_bounds(axes, points, lines, files)
-    axes.set(
-        title=title, xlabel="Cache size M (files)", ylabel="Max link load (files)", xlim=(0, files)
-    )
+    if not view.average:  # The bounds are on the worst case, and an average may be below them.
+        _draw_bounds(axes, points, lines, view)
+    uploads = scenario.network.upload_links
+    quantity = "time (files at a server link's rate)" if uploads else "max link load (files)"
+    axes.set_title(_title(scenario, view), parse_math=False)
+    axes.set_xlabel("Cache size M (files)")
+    axes.set_ylabel(f"Average {quantity}" if view.average else quantity.capitalize())
+    caches = [float(point.cache) for point in points]
+    if min(caches) < max(caches):
+        axes.set_xlim(min(caches), max(caches))
     # network-coding starts far above the rest, and would flatten them if it set the scale.
-    peaks = sorted(max(float(point.load) for point in own) for own in lines.values())
-    axes.set_ylim(0, 1.05 * min(peaks[-1], 1.5 * peaks[0]) or 1)
+    peaks = sorted(max(map(view.load_of, own)) for own in lines.values())
+    axes.set_ylim(view.loads or (0, 1.05 * min(peaks[-1], 1.5 * peaks[0]) or 1))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.grid(alpha=0.25)
-    axes.legend(fontsize="small")
-    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "srds"}):
-        figure.savefig(path, format=kind, metadata={"Date": None} if kind == "svg" else None)
+    # Within a range of loads, the lines may cross any corner.
+    figure.legend(fontsize="small", loc="outside lower center", ncols=3, frameon=False)
+    with matplotlib.rc_context(_STYLE):
+        figure.savefig(path, format=kind, metadata=_METADATA[kind])
+
+
+def _look(scheme: str) -> tuple[str, str]:
+    """The colour and the marker."""
+    if scheme in (names := [*SCHEMES, *WITH_ELIMINATION]):
+        place = names.index(scheme) % len(_COLOURS)
+        return _COLOURS[place], _MARKERS[place]
+    number = zlib.crc32(label_of(scheme).encode())
+    return _OWN_COLOURS[number % len(_OWN_COLOURS)], _OWN_MARKERS[number % len(_OWN_MARKERS)]
 
 
 def _draw_bounds(
-    axes: "Axes", points: Sequence[Point], lines: dict[str, list[Point]], files: int
+    axes: "Axes", points: Sequence[Point], lines: dict[str, list[Point]], view: View
 ) -> None:
     """Shade from the lowest line down to the highest bound that binds every line."""
     bounds = _by_scheme(p for p in points if p.source == "bound" and p.scheme != CLASSIC_BOUND)
-    for (name, own), style in zip(bounds.items(), _BOUND_STYLES, strict=False):
+    if not bounds:
+        return
+    for name, own in bounds.items():
+        style = _BOUND_STYLES.get(name, "-.")
         axes.plot(
-            *_coordinates(own, files), style, color="0.25", linewidth=1, label=f"bound: {name}"
+            *_coordinates(own, view), style, color="0.25", linewidth=1, label=f"bound: {name}"
         )
     if any(scheme.place for name, scheme in SCHEMES.items() if name in lines):
         bounds = {ANY_CACHES: bounds[ANY_CACHES]}
-    above, below = _loads_by_share(lines), _loads_by_share(bounds)
-    shares = sorted(above)
+    above, below = _loads_by_cache(lines), _loads_by_cache(bounds)
+    caches = sorted(above)
     axes.fill_between(
-        [float(share * files) for share in shares],
-        [max(below[share]) for share in shares],
-        [min(above[share]) for share in shares],
+        list(map(float, caches)),
+        [max(below[cache]) for cache in caches],
+        [min(above[cache]) for cache in caches],
         color="0.87",
         linewidth=0,
         label="gap: the optimum is in here",
@@ -132,27 +188,25 @@ def _by_scheme(points: Iterable[Point]) -> dict[str, list[Point]]:
     return lines
 
 
-def _loads_by_share(lines: dict[str, list[Point]]) -> dict[Fraction, list[float]]:
+def _loads_by_cache(lines: dict[str, list[Point]]) -> dict[Fraction, list[float]]:
     loads = defaultdict(list)
     for line in lines.values():
         for point in line:
-            loads[point.share].append(float(point.load))
+            loads[point.cache].append(float(point.load))
     return loads
 
 
-def _coordinates(points: Sequence[Point], files: int) -> tuple[list[float], list[float]]:
-    return [float(p.share * files) for p in points], [float(p.load) for p in points]
+def _coordinates(points: Sequence[Point], view: View) -> tuple[list[float], list[float]]:
+    return [float(point.cache) for point in points], list(map(view.load_of, points))
 
 
-def _title(scenario: Scenario) -> str:
+def _title(scenario: Scenario, view: View) -> str:
     network = scenario.network
-    shape = f"H={len(network.relays)}"
+    parts = [f"H={len(network.relays)}"]
     if network.combination_degree:
-        shape += f", r={network.combination_degree}"
-    counts = f"K={len(network.users)}, N={len(scenario.files.names)}"
-    return f"{shape}, {counts}, {scenario.settings.placement} placement"
-
-
-def _label(scheme: str) -> str:
-    """A planner of one's own goes by its function's name, which no spreadsheet can misread."""
-    return scheme.rpartition(":")[2]
+        parts.append(f"r={network.combination_degree}")
+    parts += [f"K={len(network.users)}", f"N={len(scenario.files.names)}"]
+    parts.append(f"{label_of(scenario.settings.placement)} placement")
+    if view.average:
+        parts.append(f"{view.average} demands")
+    return ", ".join(parts)

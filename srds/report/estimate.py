@@ -4,78 +4,106 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from srds.common.model.text import human_bytes
-from srds.replay.estimate import Estimate, Outcome
+from srds.replay.estimate import WORTH_IT, Estimate, Kind, Outcome
 from srds.report.columns import table
 
 FIGURE_FORMATS = (".png", ".svg", ".pdf")
-_LABELS = {"none": "no cache", "lru": "LRU", "top-files": "top files", "srds": "srds"}
+_LABELS = {
+    Kind.NONE: "no cache",
+    Kind.LRU: "LRU",
+    Kind.TOP_FILES: "top files",
+    Kind.SHARDED: "sharded",
+    Kind.SRDS: "srds",
+}
 
 
 def estimate_text(estimate: Estimate) -> str:
-    rates = sorted({f"{rate / 1e6:g}" for rate in estimate.link_bits_per_s}, key=float)
     rows = [
         [
             _LABELS[kind],
-            *map(human_bytes, (outcome.busiest_hour_bytes, outcome.total_bytes)),
-            *map(_duration, (outcome.mean_wait_s, outcome.p95_wait_s)),
+            *map(human_bytes, (outcome.peak_bytes, outcome.total_bytes + outcome.fill_bytes)),
             human_bytes(outcome.fill_bytes),
+            *map(_duration, (outcome.mean_wait_s, outcome.p95_wait_s)),
         ]
         for kind, outcome in estimate.caches.items()
     ]
-    head = ["cache", "busiest hour", "whole log", "mean wait", "95% wait", "filling"]
+    head = ["cache", "busiest hour", "whole log", "of it filling", "mean wait", "95% wait"]
+    disk = f"{human_bytes(estimate.cache_bytes)} of cache each"
+    if estimate.downloads_bytes:
+        disk += f" (srds: {human_bytes(estimate.downloads_bytes)} of it for downloads)"
+    uplinks = estimate.upload_bits_per_s
     return (
         f"{estimate.requests:,} downloads in {_duration(estimate.seconds)}, by "
         f"{estimate.clients:,} clients, of {estimate.files:,} files "
         f"({human_bytes(estimate.library_bytes)}).\n"
         f"Other requests: {estimate.other_lines:,}. Unreadable lines: {estimate.unread_lines:,}.\n"
-        f"{estimate.users} users with {human_bytes(estimate.cache_bytes)} of cache each; "
-        f"{len(estimate.link_bits_per_s)} server link(s) of {' or '.join(rates)} Mbit/s. "
-        "Bytes are on those links.\n\n"
-        f"{table(head, rows)}\n\n{estimate.verdict}"
+        f"{estimate.users} users with {disk}"
+        f"{f', and uplinks of {_rates(uplinks)}' if any(uplinks) else ''}.\n"
+        f"Bytes are on {len(estimate.link_bits_per_s)} server link(s) of "
+        f"{_rates(estimate.link_bits_per_s)}, filling included.\n"
+        f"{_warm_up(estimate)}\n\n{table(head, rows)}\n\n{estimate.verdict}"
     )
 
 
 def verdict(estimate: Estimate) -> str:
-    srds, plain = estimate.caches["srds"], estimate.caches[estimate.best_plain]
-    figure = (
+    srds, plain = estimate.caches[Kind.SRDS], estimate.caches[estimate.best_plain]
+    lines = [
+        f"Verdict: {'srds helps' if estimate.srds_helps else 'a plain cache is as good'}.",
         f"In the busiest hour srds sends {estimate.srds_over_plain:.2f} times the bytes of the "
         f"better plain cache, {_LABELS[estimate.best_plain]}, with {estimate.busy_users:.1f} of "
-        f"{estimate.users} users waiting at once."
-    )
-    lines = [f"Verdict: {'srds helps' if estimate.srds_helps else 'a plain cache is as good'}."]
-    lines.append(figure)
-    if not estimate.srds_helps and estimate.srds_over_plain < 0.9:
+        f"{estimate.users} users waiting at once.",
+        f"Over {'all warm hours' if estimate.warm_up_seconds else 'the whole log'} it sends "
+        f"{(srds.warm_bytes + 1) / (plain.warm_bytes + 1):.2f} times as many, filling included.",
+    ]
+    leads = estimate.srds_over_plain < WORTH_IT and srds.warm_bytes < plain.warm_bytes
+    if leads and not estimate.srds_helps:
         lines.append("That lead comes from which bytes were cached ahead, and not from coding.")
-    if (
-        estimate.srds_helps
-        and srds.total_bytes + srds.fill_bytes > plain.total_bytes + plain.fill_bytes
-    ):
+    sharded = estimate.caches[Kind.SHARDED]
+    if any(estimate.upload_bits_per_s):
         lines.append(
-            "With filling it sends more in all over this log, so it needs cheap idle hours."
+            f"Beside the sharded cache, it sends {human_bytes(srds.peak_bytes)} for "
+            f"{human_bytes(sharded.peak_bytes)} in the busiest hour, and a download waits "
+            f"{_duration(srds.mean_wait_s)} for {_duration(sharded.mean_wait_s)}."
         )
-    if (pooled := estimate.relay_lru.busiest_hour_bytes) < 0.9 * srds.busiest_hour_bytes:
+    elif sharded.peak_bytes < WORTH_IT * srds.peak_bytes:
         lines.append(
-            f"The same disk at the relays, as one LRU cache each, is better: {human_bytes(pooled)} "
-            "in the busiest hour, if the users' own links can carry every download."
+            f"One cache sharded over the same disks sends less, {human_bytes(sharded.peak_bytes)} "
+            "in the busiest hour, if users can send to each other. Then try --upload."
         )
     return "\n".join(lines)
 
 
+def _warm_up(estimate: Estimate) -> str:
+    if not estimate.warm_up_seconds:
+        return (
+            "The log is too short to warm the caches: srds is filled first, and that is counted. "
+            "Give a log of several days."
+        )
+    return (
+        f"The first {_duration(estimate.warm_up_seconds)} warm the caches, and count only in "
+        "the whole log."
+    )
+
+
+def _rates(bits_per_s: list[float]) -> str:
+    return " or ".join(sorted({f"{rate / 1e6:g}" for rate in bits_per_s}, key=float)) + " Mbit/s"
+
+
 def write_figure(
-    path: Path, kind: str, estimate: Estimate, curve: Mapping[str, Mapping[int, Outcome]]
+    path: Path, kind: str, estimate: Estimate, curve: Mapping[Kind, Mapping[int, Outcome]]
 ) -> None:
     from matplotlib.figure import Figure  # Imported late: it takes most of a second.
     from matplotlib.ticker import EngFormatter
 
     figure = Figure(figsize=(10, 4.4), dpi=110, layout="constrained")
     panels = {
-        "busiest_hour_bytes": ("The server's links in the busiest hour", "B"),
+        "peak_bytes": ("The server's links in the busiest hour", "B"),
         "mean_wait_s": ("Mean wait for a download", "s"),
     }
     for axes, (field, (title, unit)) in zip(figure.subplots(1, 2), panels.items(), strict=True):
-        uncached = getattr(estimate.caches["none"], field)
+        uncached = getattr(estimate.caches[Kind.NONE], field)
         highest = 0.0
-        for (name, outcomes), marker in zip(curve.items(), "s^o", strict=True):
+        for (name, outcomes), marker in zip(curve.items(), "s^Do", strict=True):
             values = [getattr(outcome, field) for outcome in outcomes.values()]
             axes.plot(list(outcomes), values, marker=marker, markersize=4, label=_LABELS[name])
             highest = max([highest, *values])

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from srds.coding.placements.decentralized import MAX_USERS_FOR_LIMIT
 from srds.coding.theory import bounds, formulas
-from srds.scenarios.own_scheme import find_scheme
+from srds.coding.theory.all_cuts import all_cuts_bound
 from srds.scenarios.scenario import Scenario
 
 ANY_CACHES = "any caches"
@@ -25,7 +25,7 @@ def lower_bounds(scenario: Scenario) -> list[Bound]:
     network, budget, sizes = scenario.network, scenario.budget(), scenario.files.sizes
     users, placement = len(network.users), scenario.settings.placement
     kinds = {ANY_CACHES: bounds.any_caches(len(scenario.files.names))}
-    if not budget.relay and not find_scheme(scenario.settings.scheme).place:
+    if not budget.relay and not scenario.scheme().place:
         kinds[PLAIN_CACHES] = bounds.plain_caches
         # Random blocks follow the formula only in the limit of long files.
         in_the_limit = placement == "decentralized" and not sizes and users <= MAX_USERS_FOR_LIMIT
@@ -33,7 +33,11 @@ def lower_bounds(scenario: Scenario) -> list[Bound]:
             parts = formulas.mixture(users, budget.users[0], decentralized=in_the_limit)
             kinds[of_placement(placement)] = bounds.given_placement(users, parts)
     cuts = bounds.Cuts(network, budget, scenario.wanted, sizes)
-    return [Bound(assumes, cuts.least_load(bound)) for assumes, bound in kinds.items()]
+    loads = {assumes: cuts.least_load(bound) for assumes, bound in kinds.items()}
+    if PLAIN_CACHES in loads and len(set(sizes or [1])) == 1 and all(sizes or ()):
+        joint = all_cuts_bound(network, budget.users, scenario.wanted, scenario.settings.solver_s)
+        loads[PLAIN_CACHES] = max(loads[PLAIN_CACHES], joint or Fraction(0))
+    return [Bound(assumes, load) for assumes, load in loads.items()]
 
 
 def of_placement(name: str) -> str:
@@ -97,3 +101,12 @@ class Gap(NamedTuple):
             "best_bound": listed[self.best],
             "optimal": self.optimal,
         }
+
+
+def gap_of(scenario: Scenario, load: Fraction | float) -> Gap | None:
+    """None for a round with uploads, since every bound assumes one-way links."""
+    return None if scenario.network.upload_links else Gap.of(scenario, load)
+
+
+def gap_json(gap: Gap | None) -> dict[str, Any]:
+    return gap.to_json() if gap else {"bounds": [], "best_bound": None, "optimal": None}

@@ -16,11 +16,11 @@ from srds.common.model.text import human_bytes, printable, quoted
 from srds.common.store.storage import drafted
 from srds.launch.results import RunResult
 from srds.launch.workspace import check_outside, check_writable
-from srds.report.optimality import Gap
+from srds.report.optimality import gap_of
 from srds.report.page_messages import picker_data
 from srds.report.page_schemes import other_schemes
 from srds.report.page_tables import (
-    bound_table,
+    bounds,
     link_table,
     markup,
     scheme_table,
@@ -75,7 +75,7 @@ def _page(scenario: Scenario, result: RunResult, command: str) -> str:
         data["picker"] = picker_data(scenario, result)
     except SrdsError as error:
         absent = [tag("p", f"The messages are not listed: {error}.", id="no-picker")]
-    gap = Gap.of(scenario, result.max_link_load)
+    gap = gap_of(scenario, result.max_link_load)
     style, script = ("\n".join(map(_asset, names)) for names in (_STYLES, _SCRIPTS))
     return Template(_asset("report/report.html")).substitute(
         style=style,
@@ -88,7 +88,7 @@ def _page(scenario: Scenario, result: RunResult, command: str) -> str:
         tiles=markup(*tiles(result, gap)),
         no_picker=markup(*absent),
         schemes=markup(scheme_table(result, other_schemes(scenario))),
-        bounds=markup(tag("p", gap.verdict(), id="verdict"), bound_table(gap)),
+        bounds=markup(*bounds(gap)),
         links=markup(link_table(result)),
         users=markup(user_table(result)),
         command=markup(tag("pre", command, id="command")),
@@ -108,6 +108,8 @@ def _setup(scenario: Scenario) -> str:
     ]
     if budget.relay:
         facts.append(f"each relay {float(budget.relay):.0%}")
+    if helpers := sum(map(bool, network.upload_rates)):
+        facts.append(f"{_counted(helpers, 'user')} may upload")
     return " · ".join(facts)
 
 
@@ -133,6 +135,7 @@ def _drawing(result: RunResult) -> dict[str, Any]:
                 "title": f"{file} {verdict(user)}".strip(),
             }
         )
+    uploaded = {(link.to, link.source): link.load for link in result.links if link.upload}
     links = [
         {
             "from": link.source,
@@ -140,9 +143,11 @@ def _drawing(result: RunResult) -> dict[str, Any]:
             "weight": link.load,
             "label": f"load {link.load:.4f}",
             "title": f"{link.source} → {link.to}: measured {link.load:.4f}, "
-            f"planned {link.planned_load:.4f}",
+            f"planned {link.planned_load:.4f}"
+            + (f"; uploaded {up:.4f}" if (up := uploaded.get((link.source, link.to))) else ""),
         }
         for link in result.links
+        if not link.upload
     ]
     return {"nodes": nodes, "links": links}
 

@@ -77,9 +77,13 @@ def _route(message: Message | Spread) -> dict[str, Any]:
     """The kind of message, and the relays that each user takes it from."""
     if isinstance(message, Message):
         takes = {user: [message.relay] for term in message.terms for user in term.users}
+        if message.source is not None:
+            return {"kind": "upload", "source": message.source, "takes": takes}
         return {"kind": "stored" if message.stored else "xor", "takes": takes}
     if isinstance(message.code, Mds):
         return {"kind": "mds", "needed": message.code.needed, "takes": dict(message.takes)}
+    if isinstance(message.code, Linear) and message.code.zeros:
+        return {"kind": "reduced", "needed": message.code.slots, "takes": dict(message.takes)}
     kind = "linear" if isinstance(message.code, Linear) else "mixed"
     return {"kind": kind, "takes": dict(message.takes)}
 
@@ -97,6 +101,11 @@ def _pieces(analysis: Analysis) -> list[list[int]]:
 
 def _caveat(analysis: Analysis, result: RunResult) -> str:
     """The server does not keep its plan, so these messages come from planning the round again."""
+    if analysis.demand.network.upload_links:
+        return (
+            "These messages come from planning the round again. The work can be shared among the "
+            "server and the users in many good ways, so the run may have sent others."
+        )
     if not analysis.exact:
         return (
             "These messages come from solving the round again. A solver has many good answers, "

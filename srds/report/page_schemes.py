@@ -20,12 +20,13 @@ SOLVER_S = 1.0  # For each of a scheme's two solves, so that it can still fall b
 
 
 class SchemeLoads(NamedTuple):
-    """One scheme's busiest links. Without loads, `note` says why there is no plan."""
+    """One scheme's busiest links and time. Without loads, `note` says why there is no plan."""
 
     scheme: str
     server_load: float | None
     user_load: float | None
     note: str
+    time: float | None = None
 
 
 class _OutOfTime(BaseException):
@@ -48,7 +49,7 @@ def other_schemes(scenario: Scenario) -> Iterator[SchemeLoads]:
             yield SchemeLoads(name, None, None, str(error))
         else:
             loads = float(analysis.max_server_link_load), float(analysis.max_user_link_load)
-            yield SchemeLoads(name, *loads, "; ".join(analysis.notes))
+            yield SchemeLoads(name, *loads, "; ".join(analysis.notes), analysis.time)
 
 
 def analyse_briefly(scenario: Scenario, cpu_s: float) -> Analysis:

@@ -34,7 +34,7 @@ def markup(*elements: Element) -> str:
     return "\n".join(tostring(element, "unicode", method="html") for element in elements)
 
 
-def tiles(result: RunResult, gap: Gap) -> list[Element]:
+def tiles(result: RunResult, gap: Gap | None) -> list[Element]:
     def tile(label: str, figure: str, note: str) -> Element:
         return tag("div", label, tag("b", figure), tag("span", note), kind="tile")
 
@@ -43,14 +43,21 @@ def tiles(result: RunResult, gap: Gap) -> list[Element]:
     saving = f"{abs(change)}% {'less' if change > 0 else 'more'}" if change else "the same"
     asked = [user for user in result.users if user.file is not None]
     sent = sum(link.payload_bytes for link in result.links if link.source == SERVER)
+    if gap:
+        ratio = "optimal" if gap.optimal else f"{gap.ratio(gap.best):.2f} times"
+        note = f"{float(gap.best.load):.4f}, for {gap.best.assumes}"
+        quality = [tile("Against the lower bound", ratio, note)]
+    else:
+        uploaded = human_bytes(sum(link.payload_bytes for link in result.links if link.upload))
+        note = f"of a file; {uploaded} from all"
+        quality = [tile("Busiest uplink", f"{result.max_upload_load:.4f}", note)]
+    if result.time and result.time.seconds is not None:
+        note = f"{result.time.files:.4f} of a server link's time for a file"
+        quality.append(tile("Time at these rates", f"{result.time.seconds:.3g} s", note))
     return [
         tile("Load against routing", saving, f"uncoded, it is {routing:.4f}"),
         tile("Busiest server link", f"{load:.4f}", "of a file, as measured"),
-        tile(
-            "Against the lower bound",
-            "optimal" if gap.optimal else f"{gap.ratio(gap.best):.2f} times",
-            f"{float(gap.best.load):.4f}, for {gap.best.assumes}",
-        ),
+        *quality,
         tile(
             "Files verified",
             f"{sum(bool(user.verified) for user in asked)} of {len(asked)}",
@@ -75,7 +82,7 @@ def link_table(result: RunResult) -> Element:
         )
         for link in result.links
     )
-    return _table(["From", "To"], ["Measured", "SchemeLoads", "Routing", "Payload"], rows)
+    return _table(["From", "To"], ["Measured", "Planned", "Routing", "Payload"], rows)
 
 
 def user_table(result: RunResult) -> Element:
@@ -100,13 +107,17 @@ def scheme_table(result: RunResult, others: Iterable[SchemeLoads]) -> Element:
     own = SchemeLoads(
         result.scheme,
         max(link.planned_load for link in result.links if link.source == SERVER),
-        max(link.planned_load for link in result.links if link.source != SERVER),
+        max(k.planned_load for k in result.links if k.source != SERVER and not k.upload),
         "",
+        result.time.files if result.time else None,
     )
-    plans = sorted(
-        [own, *others], key=lambda p: (p.server_load is None, round(p.server_load or 0, 3))
-    )
-    heaviest = max(plan.server_load or 0 for plan in plans) or 1
+    by_time = any(link.upload for link in result.links)
+
+    def figure(plan: SchemeLoads) -> float:
+        return (plan.time if by_time else plan.server_load) or 0
+
+    plans = sorted([own, *others], key=lambda p: (p.server_load is None, round(figure(p), 3)))
+    heaviest = max(map(figure, plans)) or 1
 
     def row(plan: SchemeLoads) -> Element:
         about = [
@@ -114,18 +125,22 @@ def scheme_table(result: RunResult, others: Iterable[SchemeLoads]) -> Element:
             tag("span", _ABOUT.get(plan.scheme, ""), kind="hint"),
         ]
         if plan.server_load is not None:
-            width = f"{plan.server_load / heaviest:.1%}"
+            width = f"{figure(plan) / heaviest:.1%}"
             about.append(tag("svg", tag("rect", width=width), kind="bar"))
         if plan.note:
             lead = "Not planned" if plan.server_load is None else "Note"
             about.append(tag("p", f"{lead}: {plan.note}.", kind="hint warn"))
-        cells = tag("td", *about), _load(plan.server_load), _load(plan.user_load)
+        cells = [tag("td", *about), _load(plan.server_load), _load(plan.user_load)]
+        cells += [_load(plan.time)] * by_time
         return tag("tr", *cells, kind="own" if plan is own else "")
 
-    return _table(["Scheme"], ["Server link", "User link"], map(row, plans))
+    return _table(["Scheme"], ["Server link", "User link", *["Time"] * by_time], map(row, plans))
 
 
-def bound_table(gap: Gap) -> Element:
+def bounds(gap: Gap | None) -> list[Element]:
+    if gap is None:
+        reason = "The known bounds assume one-way links, and in this round users may upload."
+        return [tag("p", reason, id="verdict")]
     rows = (
         tag(
             "tr",
@@ -135,7 +150,7 @@ def bound_table(gap: Gap) -> Element:
         )
         for bound in gap.bounds
     )
-    return _table(["Bound for"], ["Load", "Ratio"], rows)
+    return [tag("p", gap.verdict(), id="verdict"), _table(["Bound for"], ["Load", "Ratio"], rows)]
 
 
 def _name(node: str) -> Element:

@@ -9,7 +9,7 @@ from srds.report.columns import table
 from srds.scenarios.claims import Claim, LinkLoads, claims
 
 _FILE_BYTES = 1 << 20
-_TOLERANCE = 0.005
+_TOLERANCE = 0.005  # For a measured load: whole bytes and the padding of codes add a little.
 
 Row = dict[str, Any]
 """One claim, as `--json` prints it."""
@@ -62,3 +62,19 @@ def claims_text(rows: list[Row]) -> str:
         for row in rows
     ]
     return table(["section", "figure", "paper", "planned", "measured", ""], cells, left=6)
+
+
+def verdict(rows: list[Row]) -> str:
+    if wrong := sum(not row["agrees"] for row in rows):
+        return f"Verdict: {wrong} of {len(rows)} figures do not agree with the paper."
+    misprints = sum(row["misprint"] for row in rows)
+    measured = sum(bool(row["measured"]) for row in rows)
+    return (
+        f"Verdict: all {len(rows)} figures agree with the paper ({misprints} after correcting a "
+        "misprint). "
+        + (
+            f"{measured} were also measured on real processes, within {_TOLERANCE:.1%}."
+            if measured
+            else "None was measured."
+        )
+    )

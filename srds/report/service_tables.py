@@ -5,10 +5,12 @@ from typing import Any
 
 from srds.common.model.status import NodeStatus, OwnStatus, Status
 from srds.common.model.text import human_bytes, printable
+from srds.common.store.library import MOUNT_IT
 from srds.launch.node_list import NodeList
 from srds.report.columns import table
 
 _UNSEEN = "the server has no path to it: start it, or see its own log or status for the cause"
+_LEFT_OUT = "left out as a helper, since it kept uploading wrong bytes: check its disk"
 
 
 def up_text(listed: NodeList, state: Path) -> str:
@@ -31,17 +33,26 @@ def status_text(status: Status | OwnStatus) -> str:
         _link_row(f"{k.source} -> {k.to}", k.up, k.payload_bytes, k.wire_bytes, k.placement_bytes)
         for k in status.links
     ]
-    return (
-        f"{_tables(status.nodes, links)}\n\n"
+    lines = [
         f"Files: {status.files} ({human_bytes(status.library_bytes)}). "
-        f"Scheme: {printable(status.scheme)}. Rounds: {status.rounds_total}.\n"
+        f"Scheme: {printable(status.scheme)}. Rounds: {status.rounds_total}.",
         f"Popularity: {printable(tiers.popularity)}. Files by tier: "
         f"{', '.join(f'{total.files} {total.tier}' for total in tiers.totals)}. "
-        f"Still to fill: {human_bytes(tiers.fill_bytes_to_come)}.\n"
-        f"Requests: {tiers.requests}. Hit rate: {tiers.hit_rate:.0%} of their bytes.\n"
+        f"Still to fill: {human_bytes(tiers.fill_bytes_to_come)}.",
+        f"Requests: {tiers.requests}. Hit rate: {tiers.hit_rate:.0%} of their bytes.",
         f"The server sent {human_bytes(status.payload_bytes)}, "
-        f"where uncoded routing would send {human_bytes(status.routing_bytes)}."
-    )
+        f"where uncoded routing would send {human_bytes(status.routing_bytes)}.",
+        f"It also sent {human_bytes(status.placement_bytes)} to fill caches. With that counted, "
+        f"it sent {human_bytes(abs(status.saved_after_filling_bytes))} "
+        f"{'more' if status.saved_after_filling_bytes < 0 else 'less'} than routing.",
+    ]
+    if status.uploaded_bytes:
+        lines.append(f"Users sent their neighbours {human_bytes(status.uploaded_bytes)}.")
+    findings = [printable(f"{user.name} is slow. {user.why}") for user in status.slow_users]
+    if not status.files and not status.activity:
+        findings.append(f"The server has no files yet. If its library is a share, {MOUNT_IT}.")
+    parts = _tables(status.nodes, links), "\n".join(lines), "\n".join(findings)
+    return "\n\n".join(filter(None, parts))
 
 
 def _own_text(own: OwnStatus) -> str:
@@ -64,13 +75,17 @@ def _state(node: NodeStatus) -> str:
     return "not ready" if node.role == "server" else "filling"
 
 
+def _problem(node: NodeStatus) -> str:
+    return "; ".join(filter(None, [printable(node.problem), _LEFT_OUT * node.left_out]))
+
+
 def _tables(nodes: list[NodeStatus], links: list[list[str]]) -> str:
     rows = [
         [
             printable(node.name),
             _state(node),
             human_bytes(node.cache_bytes),
-            printable(node.problem) if node.healthy or len(nodes) == 1 else _UNSEEN,
+            _problem(node) if node.healthy or len(nodes) == 1 else _UNSEEN,
         ]
         for node in nodes
     ]

@@ -6,9 +6,10 @@ from fractions import Fraction
 from srds.coding.theory.analysis import Analysis
 from srds.common.model.network import SERVER
 from srds.common.model.text import human_bytes, printable
-from srds.launch.results import RunResult
+from srds.launch.results import RoundTime, RunResult
 from srds.report.columns import table
 from srds.report.optimality import Gap
+from srds.scenarios.average import Average, Popularity
 
 _MAX_USER_LINKS = 30
 
@@ -29,6 +30,14 @@ def saving(load: float, routing_load: float) -> str:
         f"The busiest server link carries {load:.4f} of a file, "
         f"{verdict} uncoded routing ({routing_load:.4f})."
     )
+
+
+def timing(time: RoundTime, max_upload_load: float) -> str:
+    seconds = "" if time.seconds is None else f": {time.seconds:.3g} s at these rates"
+    uplink = f"The busiest uplink carries {max_upload_load:.4f} of a file.\n" * bool(
+        max_upload_load
+    )
+    return f"{uplink}The round takes {time.files:.4f} of a server link's time for a file{seconds}."
 
 
 def run_text(result: RunResult) -> str:
@@ -52,42 +61,67 @@ def run_text(result: RunResult) -> str:
         for user in result.users
     ]
     loads = [(link.source, link.load) for link in result.links]
+    uploads = sum(link.upload for link in result.links)
     times = ", ".join(f"{phase} {seconds:.2f}" for phase, seconds in result.seconds.items())
+    summary = [saving(result.max_server_link_load, result.routing_load)]
+    if result.time and result.time.seconds is not None:
+        summary.append(timing(result.time, result.max_upload_load))
     return "\n\n".join(
         [
-            _link_table(["link", "measured", "planned", "payload", "headers"], links, loads),
+            _link_table(
+                ["link", "measured", "planned", "payload", "headers"], links, loads, uploads
+            ),
             table(["user", "file", "verdict", "cache"], users, left=3),
-            f"{saving(result.max_server_link_load, result.routing_load)}\nSeconds: {times}.",
+            "\n".join([*summary, f"Seconds: {times}."]),
         ]
     )
 
 
-def plan_text(analysis: Analysis, routing_load: float, gap: Gap) -> str:
+def plan_text(analysis: Analysis, routing_load: float, time: RoundTime, gap: Gap | None) -> str:
     links = [
         [f"{source} -> {to}", f"{float(load):.4f}", exactly(load, analysis.exact)]
         for (source, to), load in analysis.loads.items()
     ]
     loads = [(source, float(load)) for (source, _), load in analysis.loads.items()]
     fraction = exactly(analysis.max_link_load, analysis.exact)
+    network = analysis.demand.network
+    text = (
+        _link_table(["link", "load", "exactly"], links, loads, len(network.upload_links))
+        + f"\n\nMax link load: {float(analysis.max_link_load):.4f}{fraction and f' = {fraction}'}\n"
+        + saving(float(analysis.max_server_link_load), routing_load)
+    )
+    if any(network.rates) or network.upload_links:
+        text += f"\n{timing(time, float(analysis.max_upload_load))}"
+    if gap is None:
+        return text
     bounds = [
         [bound.assumes, f"{float(bound.load):.4f}", exactly(bound.load), f"{gap.ratio(bound):.3f}"]
         for bound in gap.bounds
     ]
-    return (
-        _link_table(["link", "load", "exactly"], links, loads)
-        + f"\n\nMax link load: {float(analysis.max_link_load):.4f}{fraction and f' = {fraction}'}\n"
-        + saving(float(analysis.max_server_link_load), routing_load)
-        + f"\n\n{table(['lower bound for', 'load', 'exactly', 'ratio'], bounds)}\n\n{gap.verdict()}"
-    )
+    head = ["lower bound for", "load", "exactly", "ratio"]
+    return f"{text}\n\n{table(head, bounds)}\n\n{gap.verdict()}"
 
 
-def _link_table(head: list[str], rows: list[list[str]], loads: Sequence[tuple[str, float]]) -> str:
-    """Every server link; of many user links, the busiest."""
+def average_text(mean: Average, popularity: Popularity, uploads: bool) -> str:
+    quantity = "time" if uploads else "max link load"
+    text = f"Average {quantity} over {popularity} demands: {float(mean.load):.4f}"
+    if mean.samples:
+        return f"{text}, with a standard error of {mean.error:.4f} from {mean.samples} samples."
+    fraction = exactly(mean.load) if isinstance(mean.load, Fraction) else ""
+    return f"{text}{fraction and f' = {fraction}'}, with every demand counted."
+
+
+def _link_table(
+    head: list[str], rows: list[list[str]], loads: Sequence[tuple[str, float]], uploads: int
+) -> str:
+    """Every server link; of many user links, the busiest each way. The last `uploads` lead up."""
     relays = sum(source == SERVER for source, _ in loads)
-    if len(rows) - relays <= _MAX_USER_LINKS:
+    down, up = range(relays, len(rows) - uploads), range(len(rows) - uploads, len(rows))
+    if len(down) <= _MAX_USER_LINKS:
         return table(head, rows)
-    busiest = max(range(relays, len(rows)), key=lambda row: loads[row][1])
+    busiest = [rows[max(own, key=lambda row: loads[row][1])] for own in (down, up) if own]
+    last = "The last two are the busiest each way" if up else "The last is the busiest"
     return (
-        table(head, [*rows[:relays], rows[busiest]])
-        + f"\nThe last is the busiest of {len(rows) - relays} user links; --json lists them all."
+        table(head, [*rows[:relays], *busiest])
+        + f"\n{last} of {len(down)} user links; --json lists them all."
     )

@@ -1,1 +1,1 @@
-"""What to run: network files, demand lists, access logs and the paper's claims."""
+"""What to run: network files, demand lists, schemes of one's own and the paper's claims."""

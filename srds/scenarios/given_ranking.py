@@ -14,9 +14,9 @@ from srds.common.model.errors import InputError
 from srds.common.model.settings import Ranking
 from srds.common.model.text import quoted
 from srds.common.model.typed_text import read_text
-from srds.scenarios.access_log import Warn
-from srds.scenarios.popularity_file import read_popularity
-from srds.server.start_counts import pack_counts
+from srds.logs.access_log import Warn
+from srds.logs.popularity_file import read_popularity
+from srds.server.popularity import pack_counts
 
 
 class GivenRanking(NamedTuple):

@@ -8,7 +8,7 @@ from srds.common.model.config import check_tuning
 from srds.common.model.errors import InputError
 from srds.common.model.settings import Settings, Tuning
 from srds.common.model.units import CacheSize
-from srds.scenarios.own_scheme import find_scheme
+from srds.scenarios.own_scheme import scheme_for
 
 T = TypeVar("T")
 
@@ -16,7 +16,7 @@ T = TypeVar("T")
 def make_settings(**given: object) -> Settings:
     """Checked settings, from the values that are not None."""
     settings = _convert(given, Settings)
-    find_scheme(settings.scheme)
+    scheme_for(settings)
     CacheSize.parse(settings.cache)
     CacheSize.parse(settings.relay_cache)
     return settings

@@ -10,7 +10,7 @@ from srds.common.model.errors import InputError
 from srds.common.model.network import Network, check_name
 from srds.common.model.text import quoted, suggestion
 from srds.common.model.typed_text import read_text, toml_fault
-from srds.common.model.units import CacheSize, parse_rate
+from srds.common.model.units import CacheSize, parse_rate, parse_upload
 
 
 def read_network(path: Path | str) -> Network:
@@ -40,7 +40,7 @@ class _NetworkFile:
         top = self._keys(self._parse(), ("relays", "users"), ())
         if not top.get("relays"):
             self._fail((), "there is no [relays.NAME] table")
-        links, rates, caches = {}, {}, {}
+        links, rates, caches, uploads = {}, {}, {}, {}
         for name, table in self._named(top["relays"], "relays").items():
             place = ("relays", name)
             relay = self._keys(table, ("users", "rate"), place)
@@ -53,10 +53,13 @@ class _NetworkFile:
                 self._fail(
                     place, f"the user {quoted(name)} has no relay: list it in a relay's users"
                 )
-            if "cache" in (user := self._keys(table, ("cache",), place)):
+            user = self._keys(table, ("cache", "upload"), place)
+            if "upload" in user:
+                uploads[name] = self._checked(user["upload"], parse_upload, (*place, "upload"))
+            if "cache" in user:
                 caches[name] = self._checked(user["cache"], CacheSize.parse, (*place, "cache"))
         try:
-            return Network.from_links(links, rates, caches)
+            return Network.from_links(links, rates, caches, uploads)
         except InputError as error:
             self._fail((), str(error))
 

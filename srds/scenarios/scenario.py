@@ -3,7 +3,7 @@
 import os
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ from msgspec import structs
 
 from srds.coding.model.placement import Budget, Placement
 from srds.coding.placements.grouped import fitted_to_files
-from srds.coding.schemes import budget_for, place
+from srds.coding.schemes import Scheme, budget_for, place
 from srds.coding.theory.analysis import Analysis, analyse, ideal_demand
 from srds.common.model.errors import InputError
 from srds.common.model.network import Network
@@ -19,7 +19,7 @@ from srds.common.model.settings import Settings
 from srds.common.model.text import natural_order, quoted, suggestion
 from srds.common.store.catalogue import MAX_FILES
 from srds.common.store.library import scan_library
-from srds.scenarios.own_scheme import find_scheme
+from srds.scenarios.own_scheme import OwnFunctions, scheme_for
 
 
 class NamedRequest(NamedTuple):
@@ -64,6 +64,7 @@ class Scenario:
     settings: Settings
     files: Files
     wanted: dict[int, int]  # Each asking user's file.
+    own_functions: OwnFunctions = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -103,6 +104,9 @@ class Scenario:
     def with_settings(self, **changes: object) -> "Scenario":
         return replace(self, settings=structs.replace(self.settings, **changes))
 
+    def scheme(self) -> Scheme:
+        return scheme_for(self.settings, self.own_functions)
+
     def budget(self) -> Budget:
         sizes = self.files.sizes
         return budget_for(
@@ -110,12 +114,12 @@ class Scenario:
         )
 
     def place(self) -> Placement:
-        return place(find_scheme(self.settings.scheme), self.network, self.budget(), self.settings)
+        return place(self.scheme(), self.network, self.budget(), self.settings)
 
     def check(self) -> None:
         """Raise InputError now for whatever the server would refuse later."""
         self.budget()
-        scheme = find_scheme(self.settings.scheme)
+        scheme = self.scheme()
         if scheme.slow_to_place and self.settings.placement == "centralized":
             return
         placement = self.place()
@@ -126,7 +130,7 @@ class Scenario:
 
     def analyse(self) -> Analysis:
         """The round as a new deployment would plan it."""
-        scheme, sizes = find_scheme(self.settings.scheme), self.files.sizes
+        scheme, sizes = self.scheme(), self.files.sizes
         settings = fitted_to_files(self.settings, self.network, sizes or ())
         placement = place(scheme, self.network, self.budget(), settings)
         return analyse(scheme, placement, settings, self.wanted, sizes)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from srds.common.store.catalogue import Entry
 from srds.user.errors import FetchError, FileChangedError
 from srds.user.node import User
-from srds.user.reader import Extent, Reader
+from srds.user.transfer.reader import Extent, Reader
 
 _MAX_VERSIONS = 3
 
@@ -25,6 +25,7 @@ class Fetch:
     start: int = 0
     stop: int | None = None
     party: int = 0
+    max_age_s: float | None = None
     pause_at: float = math.inf
     data: bytearray = field(default_factory=bytearray)
     result: bytes | FetchError | None = None
@@ -41,7 +42,7 @@ class Fetch:
 
     def begin(self) -> None:
         self._versions += 1
-        self.node.look_up(self.name.encode(), self._on_entry)
+        self.node.look_up(self.name.encode(), self._on_entry, self.max_age_s)
 
     def resume(self, pause_at: float = math.inf) -> None:
         self.pause_at = pause_at

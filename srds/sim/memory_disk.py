@@ -5,7 +5,7 @@ import itertools
 from collections.abc import Iterable
 
 from srds.common.model.intervals import Range
-from srds.common.store.storage import FileStamp
+from srds.common.store.storage import Fingerprint
 from srds.common.wire.packing import Buffer
 
 _edits = itertools.count()
@@ -35,7 +35,7 @@ class MemoryBlob:
         self.data[size:] = bytes(max(0, size - len(self.data)))
         self._edit = next(_edits)
 
-    def stamp(self) -> FileStamp:
+    def fingerprint(self) -> Fingerprint:
         return len(self.data), self._edit, self._edit, 0
 
     def close(self) -> None:
@@ -57,8 +57,8 @@ class MemoryFolder:
             self.files[name] = MemoryBlob(self._disk)
         return self.files[name]
 
-    def stamp(self, name: str) -> FileStamp | None:
-        return self.files[name].stamp() if name in self.files else None
+    def fingerprint(self, name: str) -> Fingerprint | None:
+        return self.files[name].fingerprint() if name in self.files else None
 
     def rename(self, name: str, new_name: str) -> None:
         self.files[new_name] = self.open(name)
@@ -66,6 +66,9 @@ class MemoryFolder:
 
     def remove(self, name: str) -> None:
         self.files.pop(name, None)
+
+    def free_bytes(self) -> int:
+        return 0 if self._disk.full else 1 << 60
 
     def save(self, name: str, data: bytes) -> None:
         blob = MemoryBlob(self._disk)

@@ -17,13 +17,13 @@ from srds.coding.schemes import scheme_named
 from srds.common.model.errors import SrdsError
 from srds.common.model.network import SERVER, Network
 from srds.common.model.settings import Ranking, Settings, Striping, Tuning
-from srds.common.runtime.keys import make_keys
-from srds.common.runtime.node import Node
+from srds.common.net.keys import make_keys
+from srds.common.net.node import Node
 from srds.common.wire.packing import Buffer
 from srds.relay.node import Relay
+from srds.server.library.publisher import Publisher
 from srds.server.node import Server
-from srds.server.publisher import Publisher
-from srds.server.tiering import Tiering
+from srds.server.popularity import Tiering
 from srds.sim.client import Fetch
 from srds.sim.memory_disk import MemoryDisk
 from srds.user.node import User
@@ -65,6 +65,10 @@ class _Wires:
 class MemoryNetwork:
     """`cut` links lose everything, `slow` nodes take one message every so many ticks, and the
     next message to a node in `garble` has a bit flipped. `shapes` is by (upper, lower) node.
+    `uplinks` has the bytes a second that a user can send, over all its relays together.
+
+    Each of `taps` sees every message as it is sent, with its source and target, and may replace
+    its frames. Each of `checks` is called after every tick.
 
     Work beside the server's loop takes `background_s`, and a node hears and does nothing for
     `s_per_byte` after each byte that it takes.
@@ -75,7 +79,7 @@ class MemoryNetwork:
         network: Network,
         settings: Settings,
         tuning: Tuning,
-        library: Path,
+        library: Path | None,
         server_state: Path,
         seed: int = 0,
         striping: Striping = "keep",
@@ -88,10 +92,15 @@ class MemoryNetwork:
         self.slow: dict[str, int] = {}
         self.garble: set[str] = set()
         self.shapes: dict[tuple[str, str], Shape] = {}
+        self.uplinks: dict[str, float] = {}
+        self.taps: list[Callable[[str, str, list[Buffer]], None]] = []
+        self.checks: list[Callable[[], None]] = []
         self.background_s = self.s_per_byte = 0.0
         self.striping: Striping = striping
         self.wall_ns = _FAR_FUTURE_NS  # The server's date when `now` was 0.
-        self._ranking = ranking or Ranking()
+        self.ranking = ranking or Ranking()  # The server takes it when it starts.
+        self.credentials: dict[str, str] = {}  # For origins; likewise.
+        self._uplink_free_at: dict[str, float] = {}
         self._computing_until: dict[str, float] = {}
         self._background: deque[tuple[float, Callable[[], None]]] = deque()
         self._settings, self._tuning = settings, tuning
@@ -129,12 +138,18 @@ class MemoryNetwork:
                 keys.signing,
                 self._wall_ns,
                 self.striping,
-                Tiering(
-                    network, scheme, settings, self._ranking, self._server_state, self._wall_ns
-                ),
+                Tiering(network, scheme, settings, self.ranking, self._server_state, self._wall_ns),
             )
             node = Server(
-                network, scheme, settings, wires, tuning, publisher, self._spawn, first_id
+                network,
+                scheme,
+                settings,
+                wires,
+                tuning,
+                publisher,
+                self._spawn,
+                first_id,
+                self.credentials,
             )
         elif name in network.relays:
             disk = self.disks[name]
@@ -156,6 +171,16 @@ class MemoryNetwork:
             )
         node.now = self._wake_at[name] = self.now
         self.nodes[name] = node
+
+    def change_network(self, network: Network) -> None:
+        """Start every node again in this network. A new one gets an empty disk."""
+        for name in list(self.nodes):
+            self.kill(name)
+        self.network = network
+        names = (*network.relays, *network.users)
+        self.disks = {name: self.disks.get(name) or MemoryDisk() for name in names}
+        for name in (SERVER, *names):
+            self.start(name)
 
     def kill(self, name: str) -> None:
         if isinstance(node := self.nodes.pop(name, None), Server):
@@ -185,6 +210,10 @@ class MemoryNetwork:
                 raise SrdsError(f"nothing came of {limit_s:.0f} simulated seconds")
             self.tick()
 
+    def wait(self, seconds: float) -> None:
+        until = self.now + seconds
+        self.run_until(lambda: self.now >= until, seconds + 1)
+
     def settle(self) -> None:
         """Run until every link is up and every cache is full."""
         # Reports in flight may outdate the status, but a large network is never quite silent.
@@ -201,8 +230,9 @@ class MemoryNetwork:
         while self._background and self._background[0][0] <= self.now:
             self._background.popleft()[1]()
             self._wake_at[SERVER] = self.now
+        shaped = self.shapes or self.uplinks
         for key, pipe in list(self._busy.items()):
-            count = len(pipe.queue) if self.shapes else self._random.randint(1, 4)
+            count = len(pipe.queue) if shaped else self._random.randint(1, 4)
             if pipe.target in self.slow:
                 count = int(self._random.randrange(self.slow[pipe.target]) == 0)
             for _ in range(count):
@@ -217,6 +247,8 @@ class MemoryNetwork:
                 if pause := self.nodes[name].step(self.now):
                     self._wake_at[name] = self.now + pause
                     break
+        for check in self.checks:
+            check()
 
     def connect(self, lower: str, upper: str) -> bytes:
         if old := self._dialled.get((lower, upper)):
@@ -232,8 +264,15 @@ class MemoryNetwork:
             return False
         down = self.shapes.get((source, pipe.target))
         rate, delay_s = down or (math.inf, self.shapes.get((pipe.target, source), Shape()).delay_s)
-        pipe.free_at = max(pipe.free_at, self.now) + sum(map(len, frames)) / rate
-        pipe.queue.append((pipe.free_at + delay_s, list(frames)))
+        frames = list(frames)
+        for tap in self.taps:
+            tap(source, pipe.target, frames)
+        size = sum(map(len, frames))
+        pipe.free_at = max(pipe.free_at, self.now) + size / rate
+        if source in self.uplinks:
+            starts_at = max(self._uplink_free_at.get(source, 0.0), self.now)
+            pipe.free_at = self._uplink_free_at[source] = starts_at + size / self.uplinks[source]
+        pipe.queue.append((pipe.free_at + delay_s, frames))
         self._busy[source, route] = pipe
         return True
 

@@ -1,4 +1,5 @@
 import csv
+import re
 
 import pytest
 
@@ -22,7 +23,8 @@ def test_every_scheme_and_bound_is_drawn(tmp_path):
     assert at_two["srds"] == ("7/15", "planned")
     assert at_two["multi-server"] == ("2/3", "planned")
     assert at_two["cut-set, centralized placement"] == ("19/45", "bound")
-    assert at_two["any caches"] == at_two["caches of plain bytes"] == ("1/3", "bound")
+    assert at_two["any caches"] == ("1/3", "bound")
+    assert at_two["caches of plain bytes"] == ("9/23", "bound")
 
 
 def test_a_scheme_that_does_not_fit_is_left_out_aloud(tmp_path):
@@ -44,7 +46,8 @@ def test_measured_points_lie_on_the_curve(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "sign"), [("c.png", b"\x89PNG"), ("c.svg", b"gap: the optimum is in here")]
+    ("name", "sign"),
+    [("c.png", b"\x89PNG"), ("c.svg", b"gap: the optimum is in here"), ("c.pdf", b"/FontFile2")],
 )
 def test_figures(tmp_path, name, sign):
     invoke("curve", "-H", 3, "--only", "srds", "--out", tmp_path / name)
@@ -53,3 +56,33 @@ def test_figures(tmp_path, name, sign):
 
 def test_an_unknown_format_is_refused(tmp_path):
     assert ".png, .svg, .csv" in invoke("curve", "--out", tmp_path / "c.gif", status=2).stderr
+
+
+def test_with_uploads_it_draws_the_time_and_no_bounds(tmp_path):
+    rows, _ = curve(tmp_path, "--only", "routing", "--rate", "1Mbit/s", "--upload", "1Mbit/s")
+    assert {row["scheme"] for row in rows} == {"routing"}
+    assert float(rows[2]["load"]) == pytest.approx(0.4, rel=1e-3)
+
+
+def test_a_scheme_has_its_colour_in_every_figure(tmp_path):
+    def colours(*names):
+        invoke("curve", "-H", 3, "--only", ",".join(names), "--out", tmp_path / "c.svg")
+        legend = (tmp_path / "c.svg").read_text().partition('id="legend_1"')[2]
+        return {n: re.findall(r"stroke: (#\w+)", legend.split(f">{n}<")[0])[-1] for n in names}
+
+    first, second = colours("srds", "direct"), colours("direct", "routing")
+    assert first["direct"] == second["direct"] not in (first["srds"], second["routing"])
+
+
+def test_ranges_limit_the_points(tmp_path):
+    options = ("--only", "srds", "--cache-range", "25-50%")
+    for more, caches in (((), ["1.5", "2", "3"]), (("--load-range", "0.4-0.5"), ["2"])):
+        rows, _ = curve(tmp_path, *options, *more)
+        assert [row["cache"] for row in rows if row["scheme"] == "srds"] == caches
+
+
+@pytest.mark.parametrize("option", ["--cache-range", "--load-range"])
+@pytest.mark.parametrize("text", ["", "2", "3-1", "-1-2", "1-x"])
+def test_a_wrong_range_is_refused(tmp_path, option, text):
+    result = invoke("curve", "--out", tmp_path / "c.csv", f"{option}={text}", status=2)
+    assert re.search("FROM-TO|not a cache size", result.stderr)

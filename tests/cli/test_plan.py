@@ -43,3 +43,20 @@ def test_a_load_that_meets_a_bound_is_called_optimal_and_no_other():
     result = json.loads(invoke("plan", *example).stdout)
     assert result["optimal"] and result["best_bound"]["load_exact"] == "3/10"
     assert not json.loads(invoke("plan", *example, "--no-balance").stdout)["optimal"]
+
+
+def test_uploads_add_rows_and_a_time_and_show_no_bounds(library, tmp_path):
+    make_library(library, {"film": 100_000})
+    (network := tmp_path / "net.toml").write_text(
+        '[relays.hub]\nusers = ["ann", "bob", "cy"]\n[users.ann]\nupload = 0\n'
+        '[users.bob]\ncache = "100%"\nupload = "24 Mbit/s"\n'
+    )
+    options = ["--network", network, "--library", library, "-M", 0, "--want", "ann=film"]
+    options += ["--rate", "8Mbit/s", "--upload", "1Mbit/s"]
+    result = json.loads(invoke("plan", *options, "--json").stdout)
+    loads = {(link["from"], link["to"]): round(link["load"], 3) for link in result["links"]}
+    assert (loads["server", "hub"], loads["bob", "hub"], loads["cy", "hub"]) == (0.25, 0.75, 0)
+    assert ("ann", "hub") not in loads and result["bounds"] == []
+    assert (round(result["time"], 3), round(result["time_s"], 4)) == (0.25, 0.025)
+    text = invoke("plan", *options).stdout
+    assert "0.025 s at these rates" in text and "bound" not in text

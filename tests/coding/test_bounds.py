@@ -10,6 +10,7 @@ from hypothesis import assume, given, settings, strategies
 import srds
 from srds.coding.schemes import SCHEMES, WITH_ELIMINATION
 from srds.coding.theory import bounds
+from srds.coding.theory.all_cuts import all_cuts_bound
 from srds.common.model.settings import Settings
 from srds.report.optimality import ANY_CACHES, PLAIN_CACHES, lower_bounds
 from srds.scenarios.scenario import Files, Scenario
@@ -25,16 +26,48 @@ def bounds_of(network, files, **options):
     ("relays", "degree", "cache", "any_caches", "plain"),
     [
         (4, 2, 1, "2/3", "2/3"),
-        (4, 2, 2, "1/3", "1/3"),
-        (5, 2, 3, "2/5", "2/5"),
-        (6, 2, 4, "7/15", "7/15"),
-        (6, 3, 4, "1/2", "8/15"),
+        (4, 2, 2, "1/3", "9/23"),
+        (4, 2, 3, "1/4", "1/4"),
+        (5, 2, 3, "2/5", "4/9"),
+        (6, 2, 4, "7/15", 0.5032),
+        (6, 3, 4, "1/2", 0.5818),
     ],
 )
 def test_known_values(relays, degree, cache, any_caches, plain):
     network = srds.Network.combination(relays, degree)
     found = bounds_of(network, len(network.users), cache=str(cache))
-    assert (str(found[ANY_CACHES]), str(found[PLAIN_CACHES])) == (any_caches, plain)
+    assert str(found[ANY_CACHES]) == any_caches
+    assert plain in (str(found[PLAIN_CACHES]), round(float(found[PLAIN_CACHES]), 4))
+
+
+def test_out_of_time_each_cut_is_taken_alone():
+    found = bounds_of(srds.Network.combination(4, 2), 6, cache="2", solver_s=1e-9)
+    assert found[PLAIN_CACHES] == Fraction(1, 3)
+
+
+@settings(max_examples=15)
+@given(networks(), strategies.data())
+def test_all_cuts_are_the_program_with_every_row_written_out(network, data):
+    users = range(min(len(network.users), 4))
+    shares = [data.draw(strategies.sampled_from([Fraction(1, 4), Fraction(1, 2)])) for _ in users]
+    wanted = {user: data.draw(strategies.integers(0, 4)) for user in users}
+    found = all_cuts_bound(network, shares, wanted, 60)
+    assume(found is not None)
+    program = highspy.Highs()
+    program.silent()
+    sets = [frozenset(s) for n in range(len(users) + 1) for s in itertools.combinations(users, n)]
+    parts, load = {holders: program.addVariable() for holders in sets}, program.addVariable()
+    program.addConstr(sum(parts.values()) == 1)
+    for user, share in enumerate(shares):
+        program.addConstr(sum(x for held, x in parts.items() if user in held) <= float(share))
+    for order in (order for cut in sets[1:] for order in itertools.permutations(cut)):
+        if len({wanted[user] for user in order}) == len(order):
+            links = len({relay for user in order for relay in network.relays_of[user]})
+            starts = [order[: n + 1] for n in range(len(order))]
+            lacked = sum(x for s in starts for held, x in parts.items() if held.isdisjoint(s))
+            program.addConstr(links * load >= lacked)
+    program.minimize(load)
+    assert float(found) == pytest.approx(program.getObjectiveValue(), abs=2e-6)
 
 
 def test_caches_of_code_symbols_get_only_the_bound_for_any_caches():

@@ -9,8 +9,7 @@ from srds.coding.model.placement import Budget
 from srds.coding.schemes import SCHEMES
 from srds.coding.tiers.counts import Counts, Crowd, Forecast
 from srds.coding.tiers.loads import LoadModel, Pieces
-from srds.coding.tiers.moves import next_move
-from srds.coding.tiers.policy import Tiers, choose_tiers
+from srds.coding.tiers.policy import Outlook, Tiers, choose_tiers
 from srds.common.model.network import Network
 from srds.common.model.settings import Settings
 
@@ -19,9 +18,9 @@ QUARTER = Budget((Fraction(1, 4),) * 4)
 
 
 @cache
-def one_relay(users=4, scheme="srds"):
+def one_relay(users=4, scheme="srds", upload=None):
     network = Network.from_links({"relay": [f"user-{n}" for n in range(users)]})
-    return LoadModel(network, SCHEMES[scheme], Settings())
+    return LoadModel(network.with_defaults(upload=upload), SCHEMES[scheme], Settings())
 
 
 def zipf(exponent, files=100):
@@ -53,7 +52,50 @@ def test_the_load_on_one_relay_is_the_shared_link_formula():
             load, 1e-4
         )
     expected = 0.5 * (1 - 0.5 ** (t + 1)) / ((t + 1) * 0.5)
-    assert model.cost(budget, np.array([0.5]), Pieces())[0] == pytest.approx(expected, 1e-2)
+    assert model.cost(budget, np.array([0.5]), Pieces()).server[0] == pytest.approx(expected, 1e-2)
+
+
+@pytest.mark.parametrize(
+    ("upload", "everyone", "alone"),
+    [("25Mbit/s", 0.8571, 0.2727), ("100Mbit/s", 0.3158, 0.0938), ("500Mbit/s", 0.0723, 0.0208)],
+)
+def test_the_time_with_uploads_is_the_least_time(upload, everyone, alone):
+    """The expected times are a linear program's, for 8 users, t = 2 and a link of 100 Mbit/s."""
+    budget, long_stripes = Budget((Fraction(1, 4),) * 8), Pieces(typical_bytes=1e12)
+    cost = one_relay(8, upload=upload).cost(budget, np.array([1.0, 0.0]), long_stripes)
+    assert cost.busiest(1) * [8, 1] == pytest.approx([everyone, alone], rel=0.002)
+
+
+def test_filling_sends_a_piece_once_on_each_link_that_it_needs():
+    model = LoadModel(Network.combination(4, 2), SCHEMES["srds"], Settings())
+    none, coded, whole = (Budget((Fraction(thirds, 3),) * 6) for thirds in (0, 1, 3))
+    # Of the 15 pairs of users, 12 share a relay. All users need H/r copies, under an MDS code.
+    assert model.filling(none, coded).server == pytest.approx((12 + 3 * 2) / 15, rel=0.01)
+    assert model.filling(none, whole) == (2, 0)
+    assert model.filling(whole, coded) == (0, 0)
+    helped = one_relay(upload="1Mbit/s")
+    assert helped.filling(QUARTER, Budget((Fraction(1),) * 4)) == (1, 0)  # All are busy moving.
+
+
+def test_with_quick_uplinks_the_users_hold_one_copy_of_as_many_files_as_fit():
+    full = Budget((Fraction(1, 8),) * 4)
+    tiers = choose_tiers(one_relay(upload="1Gbit/s"), full, SIZES, Outlook(known(zipf(0.5))))
+    assert tier_of(tiers) == ["coded"] * 50 + ["none"] * 50 and tiers.budgets[1] == QUARTER
+
+
+def test_with_quick_uplinks_nothing_is_sent_ahead_unless_every_file_fits():
+    model, eighth = one_relay(upload="1Gbit/s"), Budget((Fraction(1, 8),) * 4)
+    nothing_known = Outlook(None, asked=np.zeros(100, bool))
+    assert set(tier_of(choose_tiers(model, QUARTER, SIZES, nothing_known))) == {"coded"}
+    assert set(tier_of(choose_tiers(model, eighth, SIZES, nothing_known))) == {"none"}
+    some = Outlook(known(zipf(0.5)), asked=np.arange(100) < 30)
+    assert (choose_tiers(model, eighth, SIZES, some).among("whole", "coded") == some.asked).all()
+
+
+def test_with_very_slow_uplinks_the_tiers_are_as_with_none():
+    outlook = Outlook(known(zipf(0.8)))
+    tiers = choose_tiers(one_relay(upload="100kbit/s"), QUARTER, SIZES, outlook)
+    assert tier_of(tiers) == ["whole"] * 25 + ["none"] * 75
 
 
 def test_unequal_files_code_less_well():
@@ -63,18 +105,18 @@ def test_unequal_files_code_less_well():
 
 
 def test_nothing_learnt_is_the_papers_placement():
-    tiers = choose_tiers(one_relay(), QUARTER, SIZES, None, 1)
+    tiers = choose_tiers(one_relay(), QUARTER, SIZES, Outlook(None))
     assert {tiers.budgets[number] for number in tiers.of_file} == {QUARTER}
 
 
 @pytest.mark.parametrize(("scheme", "busy"), [("srds", 1), ("routing", 4)])
 def test_where_coding_does_not_pay_the_top_files_are_whole(scheme, busy):
-    tiers = choose_tiers(one_relay(4, scheme), QUARTER, SIZES, known(zipf(0.8)), busy)
+    tiers = choose_tiers(one_relay(4, scheme), QUARTER, SIZES, Outlook(known(zipf(0.8)), busy))
     assert tier_of(tiers) == ["whole"] * 25 + ["none"] * 75
 
 
 def test_a_crowd_gets_all_three_tiers_in_the_order_of_requests():
-    names = tier_of(choose_tiers(one_relay(), QUARTER, SIZES, known(zipf(1.2)), 4))
+    names = tier_of(choose_tiers(one_relay(), QUARTER, SIZES, Outlook(known(zipf(1.2)), 4)))
     assert names == sorted(names, key=["whole", "coded", "none"].index)
     assert set(names) == {"whole", "coded", "none"}
 
@@ -82,7 +124,7 @@ def test_a_crowd_gets_all_three_tiers_in_the_order_of_requests():
 def test_each_unequal_cache_and_the_relays_hold_their_own_top_files():
     model = LoadModel(Network.combination(3, 2), SCHEMES["srds"], Settings())
     full = Budget((Fraction(0), Fraction(1, 10), Fraction(3, 10)), Fraction(1, 20))
-    tiers = choose_tiers(model, full, SIZES, known(zipf(1)), 1)
+    tiers = choose_tiers(model, full, SIZES, Outlook(known(zipf(1))))
     budgets = [tiers.budgets[number] for number in tiers.of_file]
     assert [sum(b.users[user] == 1 for b in budgets) for user in range(3)] == [0, 10, 30]
     assert [b.relay for b in budgets[10:20]] == [Fraction(1, 2)] * 10
@@ -98,18 +140,15 @@ def test_no_cache_exceeds_its_size_whatever_changes():
         forecast = known(random.permutation(zipf(1, 40))) if random.random() < 0.8 else None
         pinned = random.random(40) < random.choice([0, 0.1, 0.9])
         full = Budget(tuple(users), relay)
-        goal = choose_tiers(model, full, sizes, forecast, random.uniform(1, 3), held, pinned)
-        for part in (0, *[0.1] * 80):
-            held = next_move(held or goal, goal, full, sizes, part)
+        outlook = Outlook(forecast, random.uniform(1, 3), pinned)
+        for may_move in (False, True):
+            held = choose_tiers(model, full, sizes, outlook, held, may_move=may_move)
             assert (used(held, sizes) <= np.array([*users, relay]) * int(sizes.sum())).all()
-            if held is goal:
-                break
-        assert held is goal
 
 
 @pytest.mark.parametrize("forecast", [None, known(zipf(1))])
 def test_a_pinned_file_is_whole(forecast):
-    tiers = choose_tiers(one_relay(), QUARTER, SIZES, forecast, 4, pinned=np.arange(100) == 99)
+    tiers = choose_tiers(one_relay(), QUARTER, SIZES, Outlook(forecast, 4, np.arange(100) == 99))
     assert tier_of(tiers)[99] == "whole"
     assert tiers.value.argmax() == 99
 
@@ -119,7 +158,7 @@ def test_a_library_that_grows_a_little_moves_nothing(learnt):
     def choose(files, held):
         forecast = known(zipf(0.8, files)) if learnt else None
         full = Budget((Fraction(25, files),) * 4)
-        return choose_tiers(one_relay(), full, np.full(files, 2 << 20), forecast, 4, held)
+        return choose_tiers(one_relay(), full, np.full(files, 2 << 20), Outlook(forecast, 4), held)
 
     before = choose(100, None)
     budgets = [before.budgets[number] for number in before.of_file]
@@ -132,13 +171,13 @@ def learn(counts, held, chances, requests, random):
     moved = 0
     for _ in range(requests // 100):
         counts.add(random.multinomial(100, chances).astype(float), 60)
-        tiers = choose_tiers(one_relay(), QUARTER, SIZES, counts.forecast(), 1, held)
+        tiers = choose_tiers(one_relay(), QUARTER, SIZES, Outlook(counts.forecast()), held)
         held, moved = tiers, moved + tiers.differing(held).sum()
     return held, moved
 
 
 def test_luck_in_even_demand_moves_nothing():
-    held = choose_tiers(one_relay(), QUARTER, SIZES, None, 1)
+    held = choose_tiers(one_relay(), QUARTER, SIZES, Outlook(None))
     counts = Counts(np.zeros(100), np.zeros(100))
     assert learn(counts, held, zipf(0), 3000, np.random.default_rng(1))[1] == 0
 
@@ -146,7 +185,7 @@ def test_luck_in_even_demand_moves_nothing():
 def test_steady_demand_moves_nothing_and_a_new_ranking_is_followed():
     random, chances = np.random.default_rng(2), zipf(0.8)
     counts = Counts.starting_from(1e6 * chances, 100)
-    held = choose_tiers(one_relay(), QUARTER, SIZES, counts.forecast(), 1)
+    held = choose_tiers(one_relay(), QUARTER, SIZES, Outlook(counts.forecast()))
     held, moved = learn(counts, held, chances, 5000, random)
     assert moved == 0
     shuffled = random.permutation(chances)

@@ -1,6 +1,7 @@
 """The catalogue's changes, as they are stored and as they arrive."""
 
 from types import SimpleNamespace
+from unittest import mock
 
 import pytest
 from hypothesis import given, settings, strategies
@@ -8,12 +9,13 @@ from msgspec.structs import replace
 
 from srds.common.model.errors import InputError
 from srds.common.model.hours import Hours
-from srds.common.runtime.catalogue_follower import CatalogueFollower
 from srds.common.store.catalogue import Catalogue, Entry
 from srds.common.store.catalogue_file import CatalogueFile
-from srds.common.store.changes import Change, seal
-from srds.common.store.shortfall import Shortfall
-from srds.common.wire.fill_messages import FillPart
+from srds.common.store.changes import Change, seal, whole_pages
+from srds.common.store.layered import Layered
+from srds.common.store.record_log import RecordLog
+from srds.common.sync.catalogue_follower import CatalogueFollower
+from srds.common.sync.shortfall import Shortfall
 from srds.common.wire.packing import pack
 from srds.sim.memory_disk import MemoryDisk
 
@@ -23,7 +25,7 @@ def entry(number, size=1):
 
 
 def change(base, serial, **lists):
-    return Change(2, base, serial, 0, 0, **lists)
+    return Change(3, base, serial, 0, 0, **lists)
 
 
 def follower(disk):
@@ -33,7 +35,7 @@ def follower(disk):
 def receive(node, *pages):
     node.begin()
     for sealed in (seal(page, None) for page in pages):
-        node.on_part(FillPart(b"", 0, len(sealed), len(sealed)), memoryview(sealed))
+        node.on_page(sealed)
     node.end_frame()
     return node.catalogue
 
@@ -46,9 +48,11 @@ def test_only_a_whole_change_of_the_present_catalogue_is_taken():
     assert len(receive(node, first, second, third).by_name) == 2500
     assert receive(node, change(4, 7, removed=(b"1",)), change(0, 4)).serial == 5
     before, step = node.catalogue, change(5, 6, entries=(entry(0, 9),), removed=(b"1",))
-    after = receive(node, step, change(6, 7, unsettled=(b"2",), absent=(entry(2),)))
+    after = receive(
+        node, step, change(6, 7, unsettled=(b"2",), removed=(b"2",), absent=(entry(2),))
+    )
     assert (before.total_bytes, after.total_bytes, after.unsettled) == (2500, 2506, {b"2"})
-    assert Change.whole(follower(disk).catalogue) == Change.whole(after)
+    assert list(whole_pages(follower(disk).catalogue)) == list(whole_pages(after))
 
 
 def test_a_torn_log_opens_at_its_last_whole_change_and_goes_on():
@@ -68,7 +72,7 @@ def test_the_log_stays_in_proportion_to_the_catalogue():
         step.apply(catalogue)
         if file.needs_rewriting(catalogue):
             list(file.rewrite(catalogue))
-    assert state.stamp("catalogue")[0] < 1000 * len(pack(step))
+    assert state.fingerprint("catalogue")[0] < 1000 * len(pack(step))
     assert CatalogueFile(state, None).load().entries == (entry(1, 1999),)
 
 
@@ -78,6 +82,36 @@ def test_a_catalogue_of_format_1_opens():
     state.save("catalogue", bytes(64) + pack(old | {"entries": [one]}))
     catalogue = CatalogueFile(state, None).load()
     assert (catalogue.serial, catalogue.stamp("u", catalogue.by_name[b"a"])) == (9, b"12345678")
+
+
+def test_a_catalogue_of_format_2_opens():
+    """In that format a name lost its entry while it was unsettled, and settled by getting one."""
+    one, two = ([b"%d" % n, 1, bytes([n]) * 32, [], 0, [], 0, 0, n, 0] for n in (1, 2))
+    log = RecordLog(state := MemoryDisk().state, "catalogue", b"SRDL\2" + bytes(32))
+    steps = [{"entries": [one], "unsettled": [b"2"]}, {"entries": [two], "unsettled": [b"1"]}]
+    for base, lists in enumerate(steps):
+        head = {"format": 2, "base": base, "serial": base + 1, "numbers": 3, "stripe_bytes": 0}
+        log.append(pack(head | lists))
+    catalogue = CatalogueFile(state, None).load()
+    assert (catalogue.serial, catalogue.names, catalogue.unsettled) == (2, [b"2"], {b"1"})
+
+
+@settings(max_examples=30)
+@given(strategies.lists(strategies.tuples(strategies.binary(max_size=1), strategies.booleans())))
+def test_each_copy_of_a_layered_mapping_keeps_its_own_items(steps):
+    versions = [(Layered([(b"", -1)]), {b"": -1})]
+    with mock.patch("srds.common.store.layered._MAX_RECENT", 3):
+        for number, (key, put) in enumerate(steps):
+            layered, plain = (one.copy() for one in versions[-1])
+            if put:
+                layered.update([(key, number)])
+                plain[key] = number
+            else:
+                assert layered.remove(key) == plain.pop(key, None)
+            versions.append((layered, plain))
+    for layered, plain in versions:
+        assert (dict(layered.items()), len(layered)) == (plain, len(plain))
+        assert all(layered.get(key) == plain.get(key) for key, _ in steps)
 
 
 @settings(max_examples=50)

@@ -1,6 +1,8 @@
+from itertools import pairwise
+
 from hypothesis import given, strategies
 
-from srds.common.model.intervals import Intervals, chunks
+from srds.common.model.intervals import Intervals, chunks, joined
 
 ranges = strategies.tuples(strategies.integers(0, 40), strategies.integers(0, 12))
 
@@ -26,3 +28,9 @@ def test_chunks_keep_order_and_limits(listed, limit, skip):
     lots = list(chunks(listed, limit, 3, skip))
     assert [at for lot, _ in lots for at in positions(lot)] == positions(listed)[skip:]
     assert all(len(positions(lot)) == size <= limit and len(lot) <= 3 for lot, size in lots)
+
+
+@given(strategies.lists(ranges))
+def test_neighbours_are_joined_and_nothing_else_changes(listed):
+    assert positions(joined(listed)) == positions(listed)
+    assert all(sum(one) != other[0] for one, other in pairwise(joined(listed)))

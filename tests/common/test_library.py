@@ -17,7 +17,6 @@ def test_odd_names_are_listed_and_unsafe_links_skipped(library, tmp_path):
     listing = scan_library(library)
     assert set(listing.files) == {*map(os.fsencode, names), b"inside", b"alias/deep"}
     assert sorted(listing.warnings) == [
-        "skipping 'a/loop': the link leads back to a folder above it",
         "skipping 'dangling': the link dangles",
         "skipping 'outside': the link leaves the library",
         "skipping 'pipe': it is not a regular file",

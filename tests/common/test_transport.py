@@ -6,9 +6,9 @@ import threading
 import pytest
 from msgspec.structs import replace
 
-from srds.common.runtime.addresses import listen
-from srds.common.runtime.keys import make_keys
-from srds.common.runtime.transport import Transport
+from srds.common.net.addresses import listen
+from srds.common.net.keys import make_keys
+from srds.common.net.transport import Transport
 from support.commands import wait_until
 from support.networks import PAPER
 

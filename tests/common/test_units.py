@@ -3,7 +3,7 @@ from fractions import Fraction
 import pytest
 
 from srds.common.model.errors import InputError
-from srds.common.model.units import CacheSize, parse_rate
+from srds.common.model.units import CacheSize, cache_warnings, parse_bytes, parse_rate
 
 
 @pytest.mark.parametrize(
@@ -19,6 +19,16 @@ def test_spellings_of_a_quarter(text):
 def test_bad_cache_sizes(text):
     with pytest.raises(InputError, match=r"not a cache size|larger than the library"):
         CacheSize.parse(text).share(8, 8000)
+
+
+def test_nginxs_sizes_are_powers_of_1024():
+    assert parse_bytes("500g") == CacheSize.parse("500G").amount == 500 << 30
+    assert parse_bytes("64k") == 64 << 10 and parse_bytes("64kB") == 64_000
+
+
+def test_a_decimal_part_of_one_file_gets_a_warning_that_names_the_share():
+    (warning,) = cache_warnings(["0.25", "0.25", "1/4", "1.5", "0.5%", "0.5GB", "0.0", None])
+    assert warning.endswith("write 25%")
 
 
 def test_rates():

@@ -8,7 +8,7 @@ from xxhash import xxh3_64_intdigest
 
 from srds.common.wire.envelope import MAX_FRAME_BYTES, decode, encode
 from srds.common.wire.fields import StripeId
-from srds.common.wire.fill_messages import Fill, FillPart
+from srds.common.wire.fill_messages import AskParts, PagePart, Pages
 from srds.common.wire.messages import (
     Ask,
     Credit,
@@ -24,9 +24,10 @@ KEY = bytes(range(16))
 TERM = WireTerm(0, (0,), 3, pack_ranges([(1 << 33, 3)]))
 SAMPLES = [
     (Offer(True, 7), b""),
-    (Credit(3, {"user-1": 2}), b""),
+    (Credit(3, {"user-1": 2}, (4,), (5,)), b""),
     (Ask("user-1", 1, 1, KEY, b"layout", 2, 9, pack_ranges([])), b""),
-    (Fill("user-1", 1, (FillPart(KEY, 0, 2, 9),), False), b"ab"),
+    (Pages("user-1", 1, (PagePart(2, 9),), False), b"ab"),
+    (AskParts("user-1", 1, 7, ((KEY, 3, 0, 2, pack_ranges([(0, 5)])),)), b""),
     (
         Data(
             1, (StripeId(KEY, 2 << 20, 3),), ("user-1",), (Item(3, (TERM,), Share(1, 0, 2, 4, 0)),)
@@ -48,7 +49,7 @@ values = strategies.recursive(
 )
 
 
-def framed(body, payload=b"", version=2):
+def framed(body, payload=b"", version=3):
     """With a right checksum, so that the decoder has to look inside."""
     checksum = xxh3_64_intdigest(body, seed=xxh3_64_intdigest(payload))
     return [struct.pack("<BQ", version, checksum) + body, payload]
@@ -61,7 +62,7 @@ def test_round_trip(message, payload):
 
 
 def test_the_format_is_the_documented_one():
-    body = msgpack.packb([5, ["Offer", True, 7, ""]])
+    body = msgpack.packb([5, ["Offer", True, 7, "", {}]])
     assert encode(5, Offer(True, 7)) == framed(body)[:1]
     with pytest.raises(FormatError, match=r"wire format 1, .* upgrade srds on that node"):
         decode(framed(body, version=1))
@@ -103,7 +104,7 @@ def test_any_field_replaced_is_refused_or_survives_a_round_trip(sample, value, d
 def test_an_oversize_frame_is_refused():
     size = MAX_FRAME_BYTES + 1
     with pytest.raises(FormatError, match="larger"):
-        decode(encode(0, Fill("u", 1, (FillPart(KEY, 0, size, size),), True), bytes(size)))
+        decode(encode(0, Pages("u", 1, (PagePart(size, size),), True), bytes(size)))
 
 
 @given(

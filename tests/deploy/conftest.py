@@ -36,7 +36,7 @@ class Engine:
     @staticmethod
     def documented(heading):
         """The commands under that heading of docs/deploy.md."""
-        section = (ROOT / "docs/deploy.md").read_text().split(f"\n## {heading}\n")[1]
+        section = (ROOT / "docs/deploy.md").read_text().split(f"## {heading}\n")[1]
         return re.search(r"```sh\n(.*?)```", section, re.S)[1].splitlines()
 
     def run(self, command, cwd=ROOT, check=True, **variables):

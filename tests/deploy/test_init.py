@@ -13,7 +13,7 @@ import yaml
 
 from srds.common.model.config import read_config
 from srds.common.model.network import Network
-from srds.common.runtime.keys import read_keys
+from srds.common.net.keys import read_keys
 from srds.deploy.containers import MAX_RELAY_NETWORKS, containers_of
 from support.commands import KIB, SRDS, invoke, make_library, srds_json
 
@@ -124,6 +124,9 @@ def test_every_mount_has_the_option_that_keeps_compose_from_creating_it(site):
     services = load(site / "docker-compose.yml")["services"].values()
     binds = [v for service in services for v in service.get("volumes", ()) if isinstance(v, dict)]
     assert [bind["bind"] for bind in binds] == [{"propagation": "rprivate"}] * 3
+    document = load(site / "docker-compose.yml")
+    (secret,) = document["services"]["setup"]["secrets"]
+    assert document["secrets"][secret]["file"] == binds[-1]["source"]
 
 
 def test_an_overlay_has_room_for_all_of_its_users(site):

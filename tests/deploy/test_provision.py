@@ -5,7 +5,7 @@ import os
 import pytest
 
 from srds.common.model.config import read_config
-from srds.common.runtime.keys import read_keys
+from srds.common.net.keys import read_keys
 from support.commands import invoke
 
 NODES = ("server", "relay-1", "user-1")

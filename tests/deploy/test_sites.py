@@ -6,7 +6,7 @@ import re
 
 import pytest
 
-from srds.common.runtime.keys import read_keys
+from srds.common.net.keys import read_keys
 from support.commands import KIB, invoke, make_library, wait_until
 from support.service import Service
 
@@ -40,9 +40,9 @@ def verified(project):
     return {user["name"]: user["verified"] for user in report["users"]}
 
 
-@both_versions
-def test_the_top_level_file_serves_the_sample(engine, program, request):
-    with engine.project(request.config.rootpath, program) as project:
+def test_the_top_level_file_serves_the_sample(engine, request):
+    """Under Compose 2. test_compose.py runs the same file under 1.29."""
+    with engine.project(request.config.rootpath, "docker compose") as project:
         start, check = engine.documented("Compose")
         project.run(start)
         assert "Verified 6 of the library's 6 files" in project.run(check).stdout

@@ -9,7 +9,7 @@ import pytest
 
 from srds.common.model.errors import SrdsError
 from srds.common.model.status import LinkEnd, OwnStatus
-from srds.common.wire.messages import Counts
+from srds.common.wire.messages import ByteCounts
 from srds.launch.one_round import agreed_counts
 from support.commands import KIB, MIB, make_library, srds, srds_json
 
@@ -38,8 +38,9 @@ def test_the_papers_example(library, processes_under):
             7 / 15 if link["from"] == "server" else 1 / 3, rel=0.001
         )
         assert link["payload_bytes"] == pytest.approx(link["load"] * 8 * MIB, abs=8)
-    placed = sum(link["placement_bytes"] for link in result["links"])
-    assert placed == pytest.approx(2 * 6 * 16 * MIB, rel=0.001)  # Six caches, over two hops.
+    placed = [link["placement_bytes"] for link in result["links"]]
+    assert sum(placed[4:]) == pytest.approx(6 * 16 * MIB, rel=0.01)  # Six caches.
+    assert 1.2 * 48 * MIB < sum(placed[:4]) < sum(placed[4:])  # Holders share a server link.
     assert 0 < headers(result) < 0.01
     assert all(0.999 * 16 * MIB < user["cache_bytes"] <= 16 * MIB for user in result["users"])
     assert set(result["seconds"]) == {"startup", "placement", "planning", "delivery"}
@@ -83,7 +84,7 @@ def test_a_second_run_on_kept_state_places_nothing(library, tmp_path):
 
 def test_the_run_fails_if_two_ends_count_differently():
     def end(peer, sent, received):
-        return OwnStatus(None, [LinkEnd(peer, True, Counts(sent), Counts(received))])
+        return OwnStatus(None, [LinkEnd(peer, True, ByteCounts(sent), ByteCounts(received))])
 
     nodes = {"server": end("relay-1", 10, 0), "relay-1": end("server", 0, 9)}
     with pytest.raises(SrdsError, match="server sent 10 payload bytes, and relay-1 received 9"):
@@ -93,13 +94,13 @@ def test_the_run_fails_if_two_ends_count_differently():
 @pytest.mark.slow
 @pytest.mark.timeout(600)
 @pytest.mark.parametrize(
-    ("relays", "files", "cache", "limit"), [(4, 6, 2, 137 / 243), (6, 15, 5, 0.6544)]
+    ("relays", "files", "cache", "mib", "limit"), [(4, 6, 2, 64, 137 / 243), (6, 15, 5, 16, 0.6544)]
 )
-def test_decentralized_loads_near_their_limit(library, relays, files, cache, limit):
-    make_library(library, [64 * MIB] * files)
+def test_decentralized_loads_near_their_limit(library, relays, files, cache, mib, limit):
+    make_library(library, [mib * MIB] * files)
     result = run(library, "-H", relays, "-M", cache, "--placement", "decentralized")
     assert result["max_link_load"] == pytest.approx(limit, rel=0.03)
-    assert headers(result) < 0.02
+    assert headers(result) * mib < 0.02 * 64  # Their bytes follow the subfiles, not the size.
 
 
 @pytest.mark.slow
@@ -112,3 +113,16 @@ def test_a_file_over_four_gib(library):
     assert run(library, "-H", 2, "-r", 2, "-M", "10%")["max_link_load"] == pytest.approx(
         0.45, rel=1e-6
     )
+
+
+def test_uploads_are_counted_at_the_sockets_and_reach_the_least_time(library, tmp_path):
+    """With t = 2 of three users, the server sends one XOR of three, and each user one of two."""
+    make_library(library, [300 * KIB] * 3)
+    (network := tmp_path / "net.toml").write_text('[relays.hub]\nusers = ["a", "b", "c"]\n')
+    result = run(library, "--network", network, "-M", 2, "--rate", "8Mbit/s", "--upload", "8Mbit/s")
+    sent = {link["from"]: link for link in result["links"] if link["to"] == "hub"}
+    assert sent.keys() == {"server", "a", "b", "c"}
+    for link in sent.values():
+        assert link["payload_bytes"] == pytest.approx(300 * KIB / 9, rel=0.02)
+        assert link["load"] == link["planned_load"] and link["wire_bytes"] > link["payload_bytes"]
+    assert result["time_s"] == pytest.approx(300 * KIB / 9 / 1e6, rel=0.02)

@@ -1,6 +1,7 @@
 """A run that meets a fault ends with status 1 and the reason, and leaves nothing behind."""
 
 import os
+import re
 import signal
 import subprocess
 
@@ -34,7 +35,7 @@ class PausedRun:
 
 
 @pytest.fixture
-def paused(tmp_path, library, processes_under):
+def paused(request, tmp_path, library, processes_under):
     contents = make_library(library, [300 * KIB] * 3)
     (tmp_path / "gate.py").write_text(GATE)
     (tmp_path / "scratch").mkdir()
@@ -44,10 +45,7 @@ def paused(tmp_path, library, processes_under):
         library,
         "--out",
         tmp_path / "out",
-        "-H",
-        "2",
-        "-r",
-        "1",
+        *getattr(request, "param", "-H2 -r1").split(),
         "--scheme",
         f"{tmp_path}/gate.py:gated",
     ]
@@ -74,15 +72,15 @@ def test_a_process_dies(paused, processes_under):
     assert status == 1 and "relay-2 died" in errors
 
 
+@pytest.mark.parametrize("paused", ["-H3 -r2"], indirect=True)
 def test_a_cache_is_corrupt(paused, tmp_path):
-    # Its own part is already copied, so damage that copy as well as the cache.
-    for path in tmp_path.glob("scratch/*/state/user-1/*/*"):
-        if path.suffix != ".journal":
-            with open(path, "r+b") as file:
-                file.seek(500)
-                file.write(bytes(max(0, path.stat().st_size - 600)))
+    # Its own part is already in memory, but it needs the cache to cancel the others' files.
+    for path in tmp_path.glob("scratch/*/state/user-1/cache/*"):
+        with open(path, "r+b") as file:
+            file.seek(500)
+            file.write(bytes(max(0, path.stat().st_size - 600)))
     status, errors = paused.ending()
-    assert status == 1 and "user-1: the cache of 'file-1' is corrupt" in errors
+    assert status == 1 and re.search(r"user-1: the cache of 'file-\d' is corrupt", errors)
 
 
 def test_a_source_changes(paused, library):

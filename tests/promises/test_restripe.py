@@ -1,4 +1,4 @@
-"""Caches that the last release filled are cut into stripes on request, serving all the while."""
+"""Caches that 0.1.0 filled are cut into stripes on request, serving all the while."""
 
 import contextlib
 
@@ -26,5 +26,5 @@ def test_old_caches_are_converted(release, library, tmp_path):
         site.wait_ready()
         entries = list(site.folder.glob("state/*/cache/*"))
         assert [entry.read_bytes()[:5] for entry in entries] == [b"SRDC\2"] * 4 * 3
-        assert site.sent("placement_bytes") == pytest.approx(placed, rel=0.01)
+        assert 0 < site.sent("placement_bytes") <= placed  # Bytes that a cache has are kept.
         assert site.get("user-2", "file-2").body == contents["file-2"]

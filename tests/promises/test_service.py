@@ -1,4 +1,4 @@
-"""`srds up` of today's code, on the state of the last release, answers as that release did."""
+"""`srds up` of today's code, on the state of an earlier release, answers as that release did."""
 
 import contextlib
 import json
@@ -79,12 +79,12 @@ def look_at(service, client):
 
 
 @pytest.fixture(scope="module")
-def versions(release, tmp_path_factory):
+def versions(each_release, tmp_path_factory):
     """What the release showed, what today's code shows on its state, and that service."""
     folder = tmp_path_factory.mktemp("up")
     make_library(folder / "library", SIZES)
-    with up(release, folder) as service:
-        old = look_at(service, release)
+    with up(each_release, folder) as service:
+        old = look_at(service, each_release)
     for downloads in folder.glob("state/state/*/downloads/*"):
         downloads.unlink()  # So that there are deliveries to report again.
     with up(TODAY, folder) as service:
@@ -137,10 +137,10 @@ def test_metrics_keep_their_names_types_and_labels(versions):
     assert len(old) > 40 and old - new == set()
 
 
-def test_the_released_clients_work_with_todays_nodes(release, versions, tmp_path):
+def test_the_released_clients_work_with_todays_nodes(each_release, versions, tmp_path):
     state = versions[2].state
-    assert re.search(r"user-2 +ready", release.run("status", "--state", state))
-    assert "dir/b c.bin" in release.run("ls", "--state", state)
-    release.run("get", "a", "--state", state, "--user", "user-2", "-o", tmp_path)
+    assert re.search(r"user-2 +ready", each_release.run("status", "--state", state))
+    assert "dir/b c.bin" in each_release.run("ls", "--state", state)
+    each_release.run("get", "a", "--state", state, "--user", "user-2", "-o", tmp_path)
     assert (tmp_path / "a").read_bytes() == (state.parent / "library/a").read_bytes()
-    assert "Verified 4 of the library's 4 files" in release.run("check", "--state", state)
+    assert "Verified 4 of the library's 4 files" in each_release.run("check", "--state", state)

@@ -15,8 +15,8 @@ ONE_RELAY = Network.from_links({"relay": ["a", "b", "c", "d"]})
 
 def replayed(rows, caching, network=ONE_RELAY):
     """Rows of time, user, file and bytes, over links of 1 MiB/s."""
-    requests = Requests(*map(list, zip(*rows, strict=True)))
-    return replay(requests, network, [MIB] * len(network.relays), caching)
+    requests = Requests(*map(list, zip(*rows, strict=True)), [0] * len(rows))
+    return replay(requests, network.with_defaults(rate="1Mibyte/s"), caching)
 
 
 def test_downloads_share_a_link_and_a_small_one_goes_ahead():
@@ -49,7 +49,7 @@ def test_the_papers_round_has_the_papers_load(tmp_path):
     result = estimate(tmp_path, [(0.5, n, f"f{n}", 48 * MIB) for n in range(6)], "--json")
     assert result["caches"]["none"]["total_bytes"] == 6 * 48 * MIB
     assert result["caches"]["srds"]["total_bytes"] == pytest.approx(4 * 7 / 15 * 48 * MIB, 0.01)
-    assert result["caches"]["srds"]["fill_bytes"] == 6 * 2 * 48 * MIB
+    assert result["caches"]["srds"]["fill_bytes"] == pytest.approx(1.2 * 6 * 48 * MIB, 0.01)
 
 
 def test_coding_helps_a_crowd_and_not_a_trickle(tmp_path):
@@ -67,6 +67,54 @@ def test_nothing_is_learnt_from_the_future(tmp_path):
     caches = estimate(tmp_path, rows, "-M", "10%", "--json")["caches"]
     for kind in ("top-files", "srds"):
         assert caches[kind]["total_bytes"] > 0.8 * caches["none"]["total_bytes"]
+
+
+def one_relay(folder, users):
+    (folder / "network.toml").write_text(f"[relays.r]\nusers = {[f'u{n}' for n in range(users)]}")
+    return f"--network={folder / 'network.toml'}"
+
+
+def test_users_who_fetch_one_file_together_are_sent_it_once(tmp_path):
+    """The last comes when the others have had half. It shares the rest, and then takes the head."""
+    rows = [(0.5, n, "f", 40_000_000) for n in range(7)] + [(8.5, 7, "f", 40_000_000)]
+    caches = estimate(tmp_path, rows, one_relay(tmp_path, 8), "-M", "0", "--json")["caches"]
+    assert caches["lru"]["total_bytes"] == 8 * 40e6
+    assert caches["srds"]["total_bytes"] == pytest.approx(1.5 * 40e6, rel=0.03)
+
+
+def test_uploads_give_the_least_time(tmp_path):
+    """On one relay it is (K - t) / (t + 1 + tKu) files, all of which the server's link is busy."""
+    rows = [(0.5, n, f"f{n}", 48 * MIB) for n in range(8)]
+    options = (one_relay(tmp_path, 8), "-M", "25%", "--popularity=uniform", "--upload=5Mbit/s")
+    srds = estimate(tmp_path, rows, *options, "--downloads=0", "--json")["caches"]["srds"]
+    assert srds["total_bytes"] == pytest.approx(6 / 7 * 48 * MIB, rel=0.01)
+
+
+def test_a_neighbours_download_is_a_source(tmp_path):
+    rows = [(0.5, 0, "f", MIB), (60.5, 1, "f", MIB)]
+    options = (one_relay(tmp_path, 2), "-M", "100%", "--downloads=1GB", "--upload=180Mbit/s")
+    caches = estimate(tmp_path, rows, *options, "--json")["caches"]
+    assert caches["srds"]["total_bytes"] == pytest.approx(1.1 * MIB, abs=1)
+    assert caches["sharded"]["total_bytes"] == MIB
+
+
+def test_of_three_equal_days_the_verdict_is_that_of_warm_caches(tmp_path):
+    """Each user wants the same two files every day, which LRU holds from the first day on."""
+    day = [(n + 0.5, n % 6, f"f{n % 12}", MIB) for n in range(24)]
+    rows = [(at + 86_400 * number, *rest) for number in range(3) for at, *rest in day]
+    result = estimate(tmp_path, rows, "-M", "2", "--json")
+    lru, srds = result["caches"]["lru"], result["caches"]["srds"]
+    assert (result["warm_up_seconds"], result["srds_helps"]) == (86_399.5, False)
+    assert (lru["total_bytes"], lru["busiest_hour_bytes"], lru["warm_bytes"]) == (12 * MIB, 0, 0)
+    assert srds["first_fill_bytes"] == 0 < srds["fill_bytes"]
+
+
+def test_a_link_that_is_never_idle_fills_caches_from_the_downloads(tmp_path):
+    """Uncached, these would take twice the link."""
+    rows = [(20.0 * n + 0.5, n % 2, "hot", 100 * 10**6) for n in range(400)]
+    options = (one_relay(tmp_path, 2), "-M", "100%", "--json")
+    srds = estimate(tmp_path, rows, *options)["caches"]["srds"]
+    assert srds["total_bytes"] + srds["fill_bytes"] <= 2 * 100 * 10**6
 
 
 def test_mapped_clients_share_their_users_cache(tmp_path):

@@ -12,7 +12,7 @@ from srds.cli.command_line import shell_word
 from srds.coding.schemes import SCHEMES, Scheme
 from srds.common.model.network import Network
 from srds.common.model.settings import Settings
-from srds.launch.results import LinkResult, RunResult, UserResult
+from srds.launch.results import LinkResult, RoundTime, RunResult, UserResult
 from srds.report import page_schemes
 from srds.report.page import write_report
 from srds.scenarios.scenario import Files, Scenario
@@ -43,17 +43,20 @@ def scenario_of(network=PAPER, names=None, **settings):
 
 def as_planned(scenario):
     """The result of a run that went exactly to plan."""
-    loads = scenario.analyse().loads
+    analysis, uploads = scenario.analyse(), scenario.network.named_upload_links
     routing = scenario.with_settings(scheme="routing").analyse().loads
     links = [
-        LinkResult(*link, float(load), float(load), float(routing[link]), int(load * MIB), 0, 0)
-        for link, load in loads.items()
+        LinkResult(
+            *link, *map(float, (load, load, routing[link])), int(load * MIB), 0, 0, link in uploads
+        )
+        for link, load in analysis.loads.items()
     ]
     users = [
         UserResult(name, scenario.files.names[scenario.wanted[user]], "", True, MIB)
         for user, name in enumerate(scenario.network.users)
     ]
-    return RunResult(scenario.settings.scheme, links, users, {"delivery": 1.0}, [])
+    time = RoundTime.of(scenario, analysis.time)
+    return RunResult(scenario.settings.scheme, links, users, {"delivery": 1.0}, [], time)
 
 
 @pytest.fixture
@@ -94,6 +97,16 @@ def test_it_gives_the_loads_the_verdicts_and_the_command(page, paper):
     assert page.rows("#bounds")[0] == ["any caches", "0.3333", "1.400"]
     assert "1.105 times the best lower bound, 0.4222 for the centralized" in page.text("#verdict")
     assert page.text("#command") == COMMAND
+    page.check_layout()
+
+
+def test_a_round_with_uploads_shows_who_sends_and_no_bounds(show):
+    page = show(scenario_of(PAPER.with_defaults(rate="8 Mbit/s", upload="8 Mbit/s"), cache="2"))
+    assert page.count("#network .wire") == 16 and len(page.rows("#links")) == 28
+    assert "0.27 s" in page.text(".tiles") and "one-way links" in page.text("#verdict")
+    assert page.rows("#bounds") == []
+    steps = pick(page, "2 ⊕ 3 · from 1")
+    assert "user-1 XORs 2 blocks from its own cache" in steps and "uplink of user-1" in steps
     page.check_layout()
 
 

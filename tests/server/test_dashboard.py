@@ -17,14 +17,17 @@ from srds.common.model.status import (
     NodeStatus,
     OwnStatus,
     RoundStatus,
+    SlowUser,
     Status,
     TierStatus,
     TierTotal,
 )
 from srds.common.model.text import human_bytes
-from srds.common.wire.messages import Counts, Report
-from srds.server.pages import ServerPages
-from srds.server.roster import Roster
+from srds.common.wire.messages import ByteCounts, Report
+from srds.report.service_tables import status_text
+from srds.server.links.roster import Roster
+from srds.server.status.findings import with_findings
+from srds.server.status.pages import ServerPages
 from support.commands import KIB, MIB, make_library, wait_until
 from support.pages import serving
 from support.service import http, up
@@ -179,7 +182,9 @@ def test_a_series_is_left_out_until_its_node_has_reported():
         "srds_node_up",
         "srds_node_ready",
     }
-    roster.on_report(Report("relay-1", 1, (), 0, 0, 0, 0, "", {"user-1": Counts(payload=7)}), 0.0)
+    roster.on_report(
+        Report("relay-1", 1, (), 0, 0, 0, 0, "", {"user-1": ByteCounts(payload=7)}), 0.0
+    )
     heard = metrics()
     assert heard["srds_link_payload_bytes_total", "relay-1", "user-1"] == 7
     assert ("srds_node_dropped_frames_total", "relay-1", "relay") in heard
@@ -255,6 +260,49 @@ def test_it_shows_the_tiers(page, hostile):
     assert (metrics["srds_tier_files", "coded"], metrics[("srds_hit_ratio",)]) == (1200, 0.421)
 
 
+def test_it_names_a_slow_user_its_link_and_a_helper_that_is_left_out(page):
+    status = status_of(Network.from_links({"r": ["ann", "bob"]}), rounds=[RoundStatus(1234, {})])
+    *upper, ann, bob = status.nodes
+    wide = {"payload_bytes": 1023 * MIB, "bytes_per_s": 1023 * KIB, "capacity_bytes_per_s": 125_000}
+    links = [*(replace(link, **wide) for link in status.links)]
+    links.append(LinkStatus("ann", "r", True, 5 * MIB, 6 * MIB, MIB, 0, 0))
+    nodes = [*upper, replace(ann, wait_s=0.1, left_out=True), replace(bob, wait_s=8)]
+    status = with_findings(replace(status, nodes=nodes, links=links))
+    with showing(page, lambda: status):
+        wait_until(lambda: "ann: left out as a helper" in page.text("#health"))
+        assert "bob is slow" in page.text("#slow") and "r -> bob at 1.00" in page.text("#slow")
+        assert page.texts(".double b") == ["2.0 MiB", "-1.0 MiB"]
+        assert "Sent by neighbours6.0 MiB" in page.text("#tiles")
+        assert page.count(".wire") == 3 and page.rows("#links")[-1][:2] == ["ann", "r"]
+        page.check_layout()
+        page.resize(360)
+        wait_until(lambda: not any(page.each(".wide td", "e.scrollWidth > e.clientWidth")))
+    metrics, text = metrics_of(status), status_text(status)
+    assert metrics["srds_link_payload_bytes_total", "ann", "r"] == 5 * MIB
+    assert metrics["srds_user_left_out", "ann"] == metrics[("srds_slow_users",)] == 1
+    assert all(part in text for part in ("bob is slow", "r -> bob at", "left out", "1.0 MiB more"))
+
+
+@pytest.mark.parametrize(
+    ("waits", "capacities", "limits"),
+    [
+        ([0.1, 0.2, 0.1, 0.4], {}, {}),
+        ([2, 3, 0, 4], {"r": 1e5}, {}),
+        ([0.1, 0.1, 5, 4], {"s": 1e5, "c": 4e4, "d": 5e4}, dict.fromkeys("cd", ("server", "s"))),
+        ([0.1, 0.1, 5, 0], {"s": 1e7, "c": 4e4}, {"c": ("s", "c")}),
+        ([0.1, 0.1, 5, 0], {}, {"c": None}),
+    ],
+    ids=["quick", "all alike", "the server's link", "its own link", "no link"],
+)
+def test_the_limiting_link_is_told_from_the_other_on_its_path(waits, capacities, limits):
+    status = status_of(Network.from_links({"r": "ab", "s": "cd"}))
+    waits = dict(zip("abcd", waits, strict=True))
+    nodes = [replace(node, wait_s=waits.get(node.name, 0)) for node in status.nodes]
+    links = [replace(k, capacity_bytes_per_s=capacities.get(k.to, 0)) for k in status.links]
+    found = with_findings(replace(status, nodes=nodes, links=links)).slow_users
+    assert {user.name: next(iter(user.links), None) for user in found} == limits
+
+
 def test_names_stay_text(page, hostile):
     wants = dict(zip(hostile.users, hostile.files.values(), strict=True))
     rounds = [RoundStatus(1, wants, "interrupted", "<b>why</b>")]
@@ -285,7 +333,7 @@ def test_only_the_dashboards_own_files_are_served():
 def test_the_manual_has_every_field_and_metric():
     manual = (Path(__file__).parents[2] / "docs/monitoring.md").read_text()
     kinds = Status, NodeStatus, LinkStatus, RoundStatus, OwnStatus, LinkEnd
-    kinds += TierStatus, TierTotal, FileTier
+    kinds += SlowUser, TierStatus, TierTotal, FileTier
     names = {field.encode_name for kind in kinds for field in fields(kind)}
     names |= {name for name, *_ in metrics_of(status_of(Network.combination(2, 1)))}
     assert {name for name in names if f"`{name}`" not in manual} == set()

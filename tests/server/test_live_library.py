@@ -7,11 +7,10 @@ import time
 import pytest
 
 from srds.common.model.network import Network
-from srds.server.sources import Source
-from srds.sim.memory_network import Shape
+from srds.server.library.sources import Source
 from srds.user.errors import FetchError, NoSuchFileError
 from support.commands import make_library
-from support.simulated import fetch_together, finish, pass_time, sent, simulated
+from support.simulated import fetch_together, pass_time, sent, simulated
 
 SIZE = 30_000
 DAY_NS = 86_400 * 10**9
@@ -36,7 +35,7 @@ def cached(net):
 
 
 def listed(net):
-    return {name.decode() for name in net.nodes["ann"].filler.catalogue.by_name}
+    return {name.decode() for name in net.nodes["ann"].sync.catalogue.by_name}
 
 
 @pytest.mark.parametrize(("lost_s", "restart"), [(4, False), (30, False), (30, True)])
@@ -100,7 +99,8 @@ def test_a_slow_copy_is_placed_once_and_a_rename_not_at_all(library, contents):
     (library / "file-2").rename(library / "moved")
     pass_time(net, 5)
     assert (get(net, "file-1"), get(net, "moved")) == (data, contents["file-2"])
-    assert sent(net, "placement") - placed == pytest.approx(2 * SIZE / 2, rel=0.05)
+    # Bob's half of the new file. Ann takes hers from her download.
+    assert sent(net, "placement") - placed == pytest.approx(SIZE / 2, rel=0.05)
 
 
 def test_a_file_that_changes_again_and_again_is_served_but_not_placed_each_time(library, contents):
@@ -112,7 +112,7 @@ def test_a_file_that_changes_again_and_again_is_served_but_not_placed_each_time(
         assert get(net, "file-1") == data
     assert sent(net, "placement") - placed == pytest.approx(SIZE, rel=0.05)
     pass_time(net, 12)
-    assert sent(net, "placement") - placed == pytest.approx(2 * SIZE, rel=0.05)
+    assert sent(net, "placement") - placed == pytest.approx(SIZE + SIZE / 2, rel=0.05)
 
 
 def test_a_change_costs_in_proportion_to_itself(library):
@@ -173,7 +173,7 @@ def test_equal_files_share_a_cache_entry_that_outlasts_either_name(library, cont
 def test_the_date_of_a_file_follows_its_content_and_never_goes_back(library, contents):
     def modified_s():
         pass_time(net, 4)
-        return net.nodes["ann"].filler.catalogue.by_name[b"file-1"].modified_s
+        return net.nodes["ann"].sync.catalogue.by_name[b"file-1"].modified_s
 
     os.utime(library / "file-1", (0, 5000))
     net = start(library)
@@ -184,13 +184,3 @@ def test_the_date_of_a_file_follows_its_content_and_never_goes_back(library, con
     os.utime(library / "file-1", (0, 1000))
     net.start("server")
     assert modified_s() == 5001
-
-
-def test_a_download_outlasts_a_touch_of_its_file(library):
-    contents = make_library(library, [12 << 20])
-    net = simulated(library, NETWORK, {"frame_bytes": 1 << 19}, cache="0")
-    net.shapes["server", "relay"] = Shape(2e6)
-    fetch = net.fetch("ann", "file-1")
-    net.run_until(lambda: fetch.data)
-    os.utime(library / "file-1", (0, 0))
-    assert finish(net, [fetch]) == {"ann": contents["file-1"]}

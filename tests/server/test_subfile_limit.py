@@ -1,7 +1,7 @@
 import srds
 from srds.common.model.settings import Settings
 from srds.common.store.storage import DiskFolder
-from srds.server.subfile_limit import with_subfile_limit
+from srds.server.library.subfile_limit import with_subfile_limit
 from support.commands import make_library
 from support.networks import PAPER
 from support.simulated import simulated

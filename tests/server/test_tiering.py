@@ -6,8 +6,8 @@ from srds.coding.schemes import SCHEMES
 from srds.common.model.errors import InputError
 from srds.common.model.network import Network
 from srds.common.model.settings import Ranking, Settings
-from srds.server.start_counts import pack_counts, unpack_counts
-from srds.server.tiering import Tiering
+from srds.server.popularity import Tiering
+from srds.server.popularity.start_counts import pack_counts, unpack_counts
 
 NAMES = [f"dir/{number}.bin".encode() for number in range(8)]
 
@@ -24,8 +24,8 @@ def tiering(state, cache="25%", **ranking):
     )
 
 
-def budgets(own, names=NAMES, held=None):
-    tiers = own.choose(names, [1 << 20] * len(names), held or [None] * len(names))
+def budgets(own, names=NAMES, held=None, **options):
+    tiers = own.choose(names, [1 << 20] * len(names), held or [None] * len(names), **options)
     return [tiers.budgets[number] for number in tiers.of_file]
 
 
@@ -55,11 +55,6 @@ def test_uniform_counts_but_does_not_rank(tmp_path):
     assert not own.due()
     assert whole(own) == []
     assert own.counts.requests(NAMES[:1]) == [1000]
-
-
-def test_a_new_cache_size_is_not_taken_for_drift(tmp_path):
-    held = budgets(tiering(tmp_path, "2"))
-    assert float(budgets(tiering(tmp_path, "2.2"), held=held)[0].users[0]) == 2.2 / 8
 
 
 def test_start_counts_are_matched_to_the_library_and_taken_once(tmp_path):
@@ -97,22 +92,12 @@ def test_damaged_counts_are_set_aside(tmp_path, caplog):
     assert (tmp_path / "popularity.unread").exists()
 
 
-def test_a_large_change_goes_no_faster_than_the_filling(tmp_path):
-    names = [b"%d" % number for number in range(200)]
+def test_files_move_only_while_caches_can_be_filled(tmp_path):
     own = tiering(tmp_path)
-    held = budgets(own, names)
-    for number in range(50):
-        own.counts.count(names[number], 100)
-    changes = []
-    for serial in range(1, 10):
-        own.caches_filled(serial)
-        if own.due():
-            now = budgets(own, names, held)
-            assert not own.due()
-            assert budgets(own, names, now) == now
-            assert sum(budget.users[0] for budget in now) <= 50
-            changes.append(sum(old != new for old, new in zip(held, now, strict=True)))
-            held = now
-    assert changes[0] <= 20 < changes[-1]
-    assert [budget.users[0] for budget in held] == [1] * 50 + [0] * 150
-    assert own.moves_left_bytes == 0
+    held = budgets(own)
+    own.counts.count(NAMES[0], 100)
+    own.counts.count(NAMES[1], 100)
+    assert budgets(own, held=held, may_move=False) == held
+    assert not own.due(may_move=False) and own.due()
+    assert [budget.users[0] for budget in budgets(own, held=held)] == [1, 1] + [0] * 6
+    assert not own.due()

@@ -6,6 +6,7 @@ import os
 import re
 from email.utils import formatdate
 from http.client import HTTPConnection
+from urllib.parse import urljoin
 
 import pytest
 
@@ -58,6 +59,7 @@ def outcome(server, path, method="GET", headers=()):
         body = sorted(re.findall(rb'<a href="([^"]*)"', body))
     shown = {"Content-Range", "Location"} | ({"Last-Modified"} if reply.status < 400 else set())
     fields = {name: reply.headers[name] for name in shown}
+    fields["Location"] = urljoin(path, fields["Location"])
     return reply.status, fields, body if reply.status < 300 else None
 
 

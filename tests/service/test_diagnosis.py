@@ -49,6 +49,7 @@ def server_status(site):
     return invoke("status", "--url", site.urls["server"]).stdout
 
 
+@slow
 def test_a_relay_with_the_keys_of_another_deployment(site, tmp_path):
     invoke("init", tmp_path / "other", "-H", 1, "-r", 1)
     site.start(TODAY, "server", "user-1")
@@ -114,7 +115,7 @@ def test_a_node_of_the_last_release(site, release, old):
     config.write_text(addresses.sub(addresses.search(config.read_text())[0], written))
     site.start(release, old)
     site.start(TODAY, new, "user-1")
-    wait_until(lambda: "wire format 2, where this node speaks 1" in site.log(old))
+    wait_until(lambda: "wire format 3, where this node speaks 1" in site.log(old))
     is_logged_once(site, new, "so that all nodes run one release")
     reaches_the_client(site, "upgrade srds")
     assert "upgrade srds" in invoke("status", "--url", site.urls[new]).stdout
@@ -132,8 +133,8 @@ def test_a_full_disk(site):
         site.start(TODAY)
         wait_until(lambda: re.search("user-1 .* No space left .* free some", server_status(site)))
         is_logged_once(site, "user-1", "cannot write the cache")
-        reply = site.get("user-1", "file-1")
-        assert reply.status == 507 and b"No space left on device: free some room" in reply.body
+        assert site.get("user-1", "file-1").body == (site.library / "file-1").read_bytes()
+        is_logged_once(site, "user-1", "cannot write the download")
     finally:
         site.stop()
         subprocess.check_call(["umount", state])
@@ -162,5 +163,6 @@ def test_too_few_descriptors(site):
     taken = {int(name) for name in os.listdir(f"/proc/{user.pid}/fd")}
     room_for_a_client = min(set(range(64)) - taken) + 1
     user.rlimit(resource.RLIMIT_NOFILE, (room_for_a_client, 64))
-    reply = site.get("user-1", "file-1")
+    reply = site.get("user-1", "file-2")
     assert reply.status == 503 and b"Too many open files: raise the hard limit" in reply.body
+    assert "Traceback" not in site.log("user-1")

@@ -215,8 +215,7 @@ def test_hopeless_requests_get_a_clear_error(build, library):
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (MIB, MIB)),
         stderr=subprocess.DEVNULL,
     )
-    reply = net.get("user-3", "file-3")
-    assert (reply.status, reply.body) == (507, b"cannot write the download: File too large\n")
+    assert net.get("user-3", "file-3").body == (library / "file-3").read_bytes()  # From memory.
 
     with ThreadPoolExecutor() as pool, open(library / "file-2", "ab", buffering=0) as source:
         pending = pool.submit(net.get, "user-2", "file-2")

@@ -5,7 +5,7 @@ import time
 import pytest
 
 from support.commands import MIB, invoke, make_library, wait_until
-from support.service import up
+from support.service import http, up
 
 
 @pytest.mark.parametrize(
@@ -21,13 +21,17 @@ def test_up_serves_outside_the_hours_and_names_a_lost_library(library, tmp_path)
     contents = make_library(library, {"a": 3 * MIB, "b": 3 * MIB, "c.part": 1})
     hour = time.localtime().tm_hour
     hours = f"--fill-hours={(hour + 3) % 24}:00-{(hour + 4) % 24}:00"
-    with up(library, tmp_path / "state", "-H1", "-r1", hours, "--exclude=*.part") as service:
+    (library / "updates").symlink_to(".")
+    options = "--exclude=*.part", "--settle=0.5"
+    with up(library, tmp_path / "state", "-H1", "-r1", hours, *options) as service:
+        assert service.get("user-1", "updates/updates/a").body == contents["a"]
         assert service.get("user-1", "a").body == contents["a"]
         assert service.get("user-1", "c.part").status == 404
         assert not service.sent("placement_bytes") and not service.status()["ready"]
         library.rename(tmp_path / "away")
         reply = service.get("user-1", "b")
         assert reply.status == 503 and b"cannot read the library" in reply.body
+        assert http(f"{service.urls['server']}/health").status == 503
         (tmp_path / "away").rename(library)
         wait_until(lambda: service.get("user-1", "b").body == contents["b"], period_s=0.2)
         assert "changed" not in service.log()

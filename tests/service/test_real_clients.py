@@ -1,62 +1,24 @@
-"""apt, pip, wget, curl, aria2 and ffprobe against a gateway, which asks for a password."""
+"""Real clients against a gateway, which asks for a password."""
 
-import gzip
-import hashlib
 import json
 import os
 import subprocess
-import sys
-import zipfile
-from email.utils import formatdate
 
 import pytest
 
 from support.commands import KIB, MIB, make_library, run, wait_until
+from support.packages import (
+    PACKAGES,
+    apt_for,
+    install_demo_wheel,
+    make_apt_repositories,
+    make_wheels,
+)
 from support.service import up
 from support.video import make_video
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("clients")]
-PACKAGES = [f"demo-{number}" for number in range(12)]
-WHEEL = "demo_pkg-1.0+local-py3-none-any.whl"
 TREE = {"tree/a b.txt": 10, "tree/sub/100%#?.bin": 70 * KIB, "tree/sub/deep/\xe9": 0}
-
-
-def make_apt_repositories(library, work):
-    for folder in ("flat", "debian/pool"):
-        (library / folder).mkdir(parents=True)
-    for name in PACKAGES:
-        (work / name / "DEBIAN").mkdir(parents=True)
-        fields = f"Package: {name}\nVersion: 1.0~rc+1\nArchitecture: all\nDescription: A test\n"
-        (work / name / "DEBIAN/control").write_text(fields + "Maintainer: Nobody <a@localhost>\n")
-        for folder in ("flat", "debian/pool"):
-            run("dpkg-deb", "--build", work / name, library / folder)
-    (library / "flat/Packages").write_text(run("dpkg-scanpackages", ".", cwd=library / "flat"))
-    index = run("dpkg-scanpackages", "pool", cwd=library / "debian").encode()
-    (lists := library / "debian/dists/stable/main/binary-all").mkdir(parents=True)
-    release = (
-        f"Suite: stable\nComponents: main\nArchitectures: all\nDate: {formatdate(0)}\nSHA256:\n"
-    )
-    for name, data in (("Packages", index), ("Packages.gz", gzip.compress(index))):
-        (lists / name).write_bytes(data)
-        release += f" {hashlib.sha256(data).hexdigest()} {len(data)} main/binary-all/{name}\n"
-    (library / "debian/dists/stable/Release").write_text(release)
-
-
-def make_wheels(library):
-    """One project's folder has no index file, and so gets the gateway's page."""
-    for folder in ("wheels", "simple/demo-pkg", "indexed/demo-pkg"):
-        (library / folder).mkdir(parents=True)
-    for folder in ("wheels", "simple/demo-pkg"):
-        with zipfile.ZipFile(library / folder / WHEEL, "w") as wheel:
-            info = "demo_pkg-1.0+local.dist-info"
-            wheel.writestr("demo_pkg.py", "ANSWER = 42\n")
-            wheel.writestr(
-                f"{info}/METADATA", "Metadata-Version: 2.1\nName: demo-pkg\nVersion: 1.0+local\n"
-            )
-            wheel.writestr(f"{info}/WHEEL", "Wheel-Version: 1.0\nRoot-Is-Purelib: true\n")
-            wheel.writestr(f"{info}/RECORD", "")
-    link = f'<!doctype html><a href="../../wheels/{WHEEL}">{WHEEL}</a>'
-    (library / "indexed/demo-pkg/index.html").write_text(link)
 
 
 @pytest.fixture(scope="module")
@@ -84,22 +46,9 @@ def tree(folder):
 
 @pytest.mark.parametrize("source", ["flat ./", "debian stable main"])
 def test_apt(mirror, tmp_path, source):
-    for folder in ("etc/apt/apt.conf.d", "var/lib/apt/lists/partial", "var/cache/apt", "debs"):
-        (tmp_path / folder).mkdir(parents=True)
-    line = f"deb [trusted=yes arch=all] {mirror.files}/{source}\n"
-    (tmp_path / "etc/apt/sources.list").write_text(line)
+    apt = apt_for(tmp_path, f"{mirror.files}/{source}")
     login = f"machine {mirror.urls['user-1']} login srds password secret\n"
     (tmp_path / "etc/apt/auth.conf").write_text(login)
-    (config := tmp_path / "apt.conf").write_text(
-        f'Dir "{tmp_path}"; Dir::State::status "/dev/null"; APT::Sandbox::User "root";\n'
-        'Acquire::http::Proxy "DIRECT"; Debug::Acquire::http "true";\n'
-    )
-
-    def apt(*arguments):
-        environment = os.environ | {"APT_CONFIG": str(config)}
-        options = {"env": environment, "cwd": tmp_path / "debs", "stderr": subprocess.STDOUT}
-        return run("apt-get", *arguments, **options)
-
     assert "HTTP/1.1 200" in apt("update")
     again = apt("update")
     assert "HTTP/1.1 304" in again and "HTTP/1.1 200" not in again
@@ -112,16 +61,26 @@ def test_apt(mirror, tmp_path, source):
     "way", ["--index-url {}/simple/", "--index-url {}/indexed", "--no-index --find-links {}/wheels"]
 )
 def test_pip(mirror, tmp_path, way):
-    pip = sys.executable, "-m", "pip", "--isolated", "--disable-pip-version-check", "--no-cache-dir"
-    options = *way.format(mirror.files).split(), "--target", tmp_path
-    run(*pip, "install", *options, "demo-pkg", env=os.environ | {"PIP_CONFIG_FILE": os.devnull})
-    assert (tmp_path / "demo_pkg.py").read_text() == "ANSWER = 42\n"
+    install_demo_wheel(tmp_path, *way.format(mirror.files).split())
 
 
 @pytest.mark.parametrize("folder", ["", "tree/"])
 def test_wget_copies_a_folder(mirror, tmp_path, folder):
     run("wget", "-r", "-np", "-nH", "-l", "inf", f"{mirror.files}/{folder}", cwd=tmp_path)
-    assert tree(tmp_path / "files" / folder) == tree(mirror.library / folder)
+    linked = {n: data for n, data in tree(mirror.library / folder).items() if n.name != "unlinked"}
+    assert tree(tmp_path / "files" / folder) == linked
+
+
+@pytest.mark.parametrize("client", ["rclone", "lftp"])
+@pytest.mark.parametrize("entrance", ["", "/", "/index.html"])
+def test_rclone_and_lftp_copy_the_library(mirror, tmp_path, client, entrance):
+    url = mirror.files.replace("//", "//srds:secret@") + entrance
+    if client == "rclone":
+        run("rclone", "copy", f":http,url='{url}':", tmp_path)
+    else:
+        run("lftp", "--norc", "-c", f"mirror '{url}' {tmp_path}/.")
+    assert tree(tmp_path) == tree(mirror.library)
+    assert (tmp_path / "indexed/demo-pkg/index.html").exists()
 
 
 def test_wget_and_curl_fetch_again_only_what_has_changed(mirror, tmp_path):

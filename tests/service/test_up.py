@@ -121,6 +121,6 @@ def test_a_dead_node_is_restarted_and_a_restart_places_nothing(library, tmp_path
         assert second.get("user-2", "file-1").body == contents["file-1"]
         assert second.sent("placement_bytes") == 0
         added = make_library(library, {"added": 100 * KIB})
-        wait_until(lambda: second.get("user-1", "added").body == added["added"], period_s=0.1)
-        wait_until(lambda: second.status()["ready"])
+        wait_until(lambda: second.sent("placement_bytes") >= 100 * KIB, period_s=0.1)
+        assert second.get("user-1", "added").body == added["added"]
         assert second.sent("placement_bytes") == pytest.approx(100 * KIB, rel=0.02)

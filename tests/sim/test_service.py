@@ -6,11 +6,11 @@ import pytest
 from msgspec.structs import replace
 
 from srds.common.store.catalogue import Catalogue, Entry
-from srds.common.store.changes import Change, seal
-from srds.common.wire.fill_messages import Fill, FillPart
+from srds.common.store.changes import seal, whole_pages
+from srds.common.wire.fill_messages import PagePart, Pages
 from srds.common.wire.messages import Ask, Data
 from srds.common.wire.packing import pack_ranges
-from srds.user.errors import DiskFullError, FetchError
+from srds.user.errors import FetchError
 from support.commands import make_library
 from support.networks import PAPER
 from support.simulated import fetch_together, finish, pass_time, sent, simulated
@@ -49,7 +49,7 @@ def test_a_full_round_leaves_at_once_and_a_lone_request_after_a_lengthened_windo
 def test_a_repeated_round_reuses_its_plan(library, contents, monkeypatch):
     net = simulated(library)
     fetch_together(net, WANTS)
-    monkeypatch.delattr("srds.server.planning.deliver")
+    monkeypatch.delattr("srds.server.delivery.planning.deliver")
     shifted = {f"user-{n}": f"file-{n % 6 + 1}" for n in range(1, 7)}
     assert fetch_together(net, shifted) == {user: contents[name] for user, name in shifted.items()}
 
@@ -87,7 +87,8 @@ def test_only_a_changed_file_is_placed_again(library, contents):
     (library / "file-2").unlink()
     pass_time(net, 3)
     net.settle()
-    assert sent(net, "placement") - before == pytest.approx(6 * 1.5 * SIZE / 2, rel=0.05)
+    # Of the 20 sets of three holders, 4 share a relay and the others are reached through two.
+    assert sent(net, "placement") - before == pytest.approx(36 / 20 * 1.5 * SIZE, rel=0.05)
     assert len(net.disks["user-1"].cache.names()) == 6
     results = fetch_together(net, {"user-1": "new", "user-2": "file-1", "user-3": "file-2"})
     assert "has no file 'file-2'" in str(results.pop("user-3"))
@@ -105,7 +106,7 @@ def test_an_edit_that_keeps_size_and_time_is_noticed(library, contents):
 
 def test_a_solved_placement_outlives_the_solver(library, expected, monkeypatch):
     net = simulated(library, scheme="best")
-    monkeypatch.delattr("srds.server.publishing.placements.place")
+    monkeypatch.delattr("srds.server.library.placements.place")
     net.start("server")
     net.settle()
     assert fetch_together(net, WANTS) == expected
@@ -132,7 +133,7 @@ def test_a_user_with_an_unwritable_cache_is_served_and_later_refilled(library, e
     disk.full = True
     net.start("user-1")
     pass_time(net, 3)
-    assert isinstance(fetch_together(net, {"user-1": "file-1"})["user-1"], DiskFullError)
+    assert fetch_together(net, {"user-1": "file-1"}) == {"user-1": expected["user-1"]}
     assert "No space left" in net.server.status().nodes[5].problem
     disk.full = False
     assert fetch_together(net, WANTS) == expected
@@ -142,7 +143,7 @@ def test_a_user_with_an_unwritable_cache_is_served_and_later_refilled(library, e
 
 def test_downloads_stay_under_their_limit(library, contents):
     contents |= make_library(library, {"huge": 3 * SIZE})
-    net = simulated(library, tuning={"downloads": str(2 * SIZE + 2000)})
+    net = simulated(library, tuning={"downloads": str(2 * SIZE + 8192)})
     for name in ("file-1", "file-2", "file-3", "huge"):
         assert fetch_together(net, {"user-1": name}) == {"user-1": contents[name]}
     kept = [bytes(blob.data) for blob in net.disks["user-1"].downloads.files.values()]
@@ -206,24 +207,24 @@ def test_a_relay_cannot_give_a_user_another_catalogue(library, contents, kind):
     user = net.nodes["user-1"]
     forged = Catalogue(serial=1 << 60, entries=(Entry(b"forged", 0, bytes(32)),))
     false = (
-        seal(Change.whole(forged), os.urandom(32))
+        seal(next(whole_pages(forged)), os.urandom(32))
         if kind == "forged"
         else next(net.server.edition.pages_since(0))
     )
 
     def swap(message, payload):
-        if isinstance(message, Fill) and message.node == "user-1":
-            return replace(message, parts=(FillPart(b"", 0, len(false), len(false)),)), false
+        if isinstance(message, Pages) and message.node == "user-1":
+            return replace(message, parts=(PagePart(len(false), len(false)),)), false
         return message, payload
 
     make_library(library, {"second": 1})
-    net.run_until(lambda: b"second" in user.filler.catalogue.by_name)
-    serial = user.filler.catalogue.serial
+    net.run_until(lambda: b"second" in user.sync.catalogue.by_name)
+    serial = user.sync.catalogue.serial
     for relay in ("relay-1", "relay-2"):
         tamper(net.nodes[relay], swap)
     make_library(library, {"third": 1})
     pass_time(net, 5)
-    assert user.filler.behind and user.filler.catalogue.serial == serial
+    assert user.sync.behind and user.sync.catalogue.serial == serial
 
 
 @pytest.mark.parametrize("name", [b"../up", b"/root", b"a//b", b"nul\0"])
@@ -255,8 +256,7 @@ def test_a_new_file_is_served_while_a_long_placement_goes_on(library):
     assert net.nodes["user-1"].summary().missing_files >= 4
 
 
-def test_large_files_that_sort_together_are_placed_over_all_paths(library, monkeypatch):
-    monkeypatch.setattr("srds.common.runtime.cache_filler._LOT_BYTES", SIZE)
+def test_large_files_that_sort_together_are_placed_over_all_paths(library):
     make_library(library, [SIZE] * 4 + [10] * 4)
     net = simulated(library)
     placed = [link.received.placement for link in net.nodes["user-1"].links.values()]

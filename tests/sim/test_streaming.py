@@ -137,12 +137,11 @@ def test_a_troubled_user_holds_up_nobody_else(library, contents, trouble):
     check(net, [troubled, *others], contents)
 
 
-def test_a_slow_link_holds_up_only_its_own_users(library, contents):
+def test_a_slow_link_holds_up_nobody_who_has_another(library, contents):
     net = shaped(library)
     net.shapes["server", "relay-1"] = Shape(62_500)
-    others = [f for f in everyone(net) if f.user not in PAPER.below("relay-1")]
-    check(net, others, contents)
-    assert max(fetch.total_s for fetch in others) < 1.35 * SIZE * 7 / 15 / RATE
+    check(net, fetches := everyone(net), contents)
+    assert max(fetch.total_s for fetch in fetches) < 4 / 3 * SIZE / RATE  # Uncoded, on three links.
 
 
 @pytest.mark.parametrize("fault", ["a relay dies", "the rate falls"])

@@ -5,10 +5,11 @@ import signal
 import socket
 import subprocess
 import threading
+import time
 
 from srds.common.model.config import Config
 from srds.common.model.settings import Settings, Tuning
-from srds.common.runtime.keys import provide_keys
+from srds.common.net.keys import provide_keys
 from support.commands import SRDS, wait_until
 from support.service import Service
 
@@ -18,10 +19,12 @@ def listener():
 
 
 class Tap:
-    """Passes a TCP connection on. `passed` counts the bytes going down, from `target`."""
+    """Passes a TCP connection on. `passed` counts the bytes going down, from `target`.
+    With `bytes_per_s` set, they go no faster."""
 
     def __init__(self, target):
         self.target, self.passed, self.cut = target, 0, False
+        self.bytes_per_s = None
         self._listener, self._trap = listener(), None
         self.address = self._listener.getsockname()
         threading.Thread(target=self._accept, daemon=True).start()
@@ -59,6 +62,8 @@ class Tap:
                     self._trap = None
                     trap[1](chunk)
                     trap[2].set()
+                if down and self.bytes_per_s:
+                    time.sleep(len(chunk) / self.bytes_per_s)
                 if not self.cut:
                     sink.sendall(chunk)
         with contextlib.suppress(OSError):

@@ -1,4 +1,4 @@
-"""Other installations of srds: the last release, and this code on other Pythons."""
+"""Other installations of srds: the earlier releases, and this code on other Pythons."""
 
 import fcntl
 import functools
@@ -13,7 +13,8 @@ import pytest
 
 from support.networks import ROOT
 
-RELEASE = "5fb8d8c"
+RELEASE = "5fb8d8c"  # 0.1.0
+LATEST_RELEASE = "367fd94"  # 0.2.0
 
 
 @dataclass(frozen=True)
@@ -76,17 +77,17 @@ def pip_install(install, *words):
     install.run_python("-m", "pip", "install", "--quiet", "--only-binary=:all:", *words)
 
 
-def install_release(cache):
-    """The release, from this repository's history. It is installed once, and kept in `cache`."""
+def install_release(cache, commit=RELEASE):
+    """A release, from this repository's history. It is installed once, and kept in `cache`."""
     release = Install(cache / "env/bin/python", cache / "source")
     with open(cache / "lock", "w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not (cache / "installed").exists():
-            archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True)
+            archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True)
             if archive.returncode:
-                unavailable(f"this checkout's history lacks {RELEASE}: git fetch --unshallow")
+                unavailable(f"this checkout's history lacks {commit}: git fetch --unshallow")
             if not (python := pythons().get(11) or pythons().get(12)):
-                unavailable(f"{RELEASE} installs only on Python 3.11 and 3.12")
+                unavailable("the releases are tested on Python 3.11 or 3.12, and neither is here")
             shutil.rmtree(release.source, ignore_errors=True)
             release.source.mkdir()
             subprocess.run(["tar", "-xC", release.source], input=archive.stdout, check=True)
@@ -100,3 +101,15 @@ def install_release(cache):
 @pytest.fixture(scope="session")
 def release(pytestconfig):
     return install_release(pytestconfig.cache.mkdir(f"srds-{RELEASE}"))
+
+
+@pytest.fixture(scope="session")
+def latest_release(pytestconfig):
+    return install_release(pytestconfig.cache.mkdir(f"srds-{LATEST_RELEASE}"), LATEST_RELEASE)
+
+
+@pytest.fixture(
+    scope="session", params=["release", "latest_release"], ids=[RELEASE, LATEST_RELEASE]
+)
+def each_release(request):
+    return request.getfixturevalue(request.param)

@@ -4,12 +4,13 @@ import contextlib
 import socket
 from urllib.parse import urlsplit
 
-from srds.common.runtime import http_server
-from srds.common.runtime.http_messages import text
+from srds.common.http import server as http_server
+from srds.common.http.messages import text
+from support.commands import run
 
 
 @contextlib.contextmanager
-def serving(pages):
+def serving(pages, **options):
     """Yields the URL."""
 
     async def respond(request):
@@ -17,11 +18,20 @@ def serving(pages):
 
     listener = socket.create_server(("127.0.0.1", 0))
     url = f"http://127.0.0.1:{listener.getsockname()[1]}"
-    server = http_server.start(listener, respond)
+    stop = http_server.start(listener, respond, **options)
     try:
         yield url
     finally:
-        server.should_exit = server.force_exit = True
+        stop()
+
+
+def make_certificate(folder, name="mirror.example"):
+    """The files of a self-signed certificate for that host name, and of its key."""
+    cert, key = folder / f"{name}.pem", folder / f"{name}.key"
+    kind = "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes"
+    about = "-subj", f"/CN={name}", "-addext", f"subjectAltName=DNS:{name}"
+    run("openssl", "req", "-x509", *kind, *about, "-out", cert, "-keyout", key)
+    return cert, key
 
 
 def paused_client(url, *paths):

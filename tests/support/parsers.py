@@ -13,9 +13,9 @@ from pathlib import Path
 
 from xxhash import xxh3_64_intdigest
 
+from srds.common.http.messages import Request
+from srds.common.http.password import is_authorized
 from srds.common.model.errors import InputError
-from srds.common.runtime.http_messages import Request
-from srds.common.runtime.password import is_authorized
 from srds.common.store.cache import Cache, NotCachedError
 from srds.common.store.cache_entry import HEADER
 from srds.common.store.catalogue import Entry, Tier
@@ -25,13 +25,13 @@ from srds.common.store.record_log import RecordLog
 from srds.common.wire import messages
 from srds.common.wire.envelope import WIRE_FORMAT, Envelope, decode, encode
 from srds.common.wire.fields import StripeId
-from srds.common.wire.fill_messages import Fill, FillPart
+from srds.common.wire.fill_messages import PagePart, Pages
 from srds.common.wire.packing import FormatError, pack, pack_ranges, unpack_ranges
-from srds.scenarios.access_log import read_logs
-from srds.scenarios.popularity_file import read_popularity
+from srds.logs.access_log import read_logs
+from srds.logs.popularity_file import read_popularity
 from srds.sim.memory_disk import MemoryDisk, MemoryFolder
-from srds.user.conditions import Version, evaluate
-from srds.user.stripe_file import StripeFile
+from srds.user.disk.stripe_file import StripeFile
+from srds.user.gateway.conditions import Version, evaluate
 
 ENTRY = Entry(b"dir/a", 5000, bytes(range(32)))
 KEY = ENTRY.key
@@ -71,7 +71,7 @@ _ITEM = messages.Item(3, (_TERM,), messages.Share(1, 0, 2, 4, 0))
             (messages.Over("u", 1, ("r",), "why"), 0),
             (messages.Hashes("u", KEY, 0, 32), 32),
             (messages.Ask("u", 1, 1, KEY, b"layout", 2, 9, pack_ranges([(0, 1)])), 0),
-            (Fill("u", 1, (FillPart(KEY, 0, 2, 9),), False), 2),
+            (Pages("u", 1, (PagePart(2, 9),), False), 2),
             (messages.Data(1, (StripeId(KEY, 0, 0),), ("u",), (_ITEM,)), 3),
         ]
     )

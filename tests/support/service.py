@@ -44,10 +44,10 @@ class Service:
     def get(self, user, name, method="GET", **headers):
         return http(f"{self.urls[user]}/files/{quote(os.fsencode(name))}", method, **headers)
 
-    def get_together(self, wants):
+    def get_together(self, wants, **headers):
         """Each user's body, with all of them asking at once."""
         with ThreadPoolExecutor(len(wants)) as pool:
-            replies = pool.map(self.get, wants, wants.values())
+            replies = pool.map(lambda user: self.get(user, wants[user], **headers), wants)
             return {user: reply.body for user, reply in zip(wants, replies, strict=True)}
 
     def sent(self, counter):
@@ -72,7 +72,8 @@ class Up(Service):
 
 @contextlib.contextmanager
 def up(library, state, *options):
-    command = [*SRDS, "up", library, "--state", state, "--json", *map(str, options)]
+    folder = [library] if library else []
+    command = [*SRDS, "up", *folder, "--state", state, "--json", *map(str, options)]
     with (
         open(state.with_suffix(".log"), "wb") as log,
         subprocess.Popen(command, stdout=subprocess.PIPE, stderr=log) as process,

@@ -1,13 +1,25 @@
 """A deployment written by `srds init`, whose nodes any installation of srds can run.
 
-It uses only commands and HTTP, so it works for the last release as it does for today's code.
+It uses only commands and HTTP, so it works for an earlier release as it does for today's code.
 """
 
+import re
+import signal
 import subprocess
 
+import tomli_w
+
 from support.by_hand import Tap, listener
-from support.commands import wait_until
+from support.commands import invoke, wait_until
 from support.service import Service
+
+
+def _network_options(network, file):
+    if degree := network.combination_degree:
+        return "-H", len(network.relays), "-r", degree
+    relays = {relay: {"users": network.below(relay)} for relay in network.relays}
+    file.write_text(tomli_w.dumps({"relays": relays}))
+    return "--network", file
 
 
 class Site(Service):
@@ -27,7 +39,7 @@ class Site(Service):
         ports = {name: held.getsockname()[1] for name, held in self.data.items()}
         ports["server"] = self.tap.address[1]
         install.run(
-            *("init", folder, "-H", len(network.relays), "-r", network.combination_degree),
+            *("init", folder, *_network_options(network, folder.with_suffix(".toml"))),
             *(f"--address={name}=127.0.0.1:{port}" for name, port in ports.items()),
             *options,
         )
@@ -37,7 +49,8 @@ class Site(Service):
             sockets = {"http": self._http[name]}
             sockets |= {"listen": self.data[name]} if name in self.data else {}
             command = [*install.command, self.roles[name], f"--config={self.folder}/srds.toml"]
-            command += [self.library if name == "server" else f"--name={name}", *options]
+            command += filter(None, [self.library if name == "server" else f"--name={name}"])
+            command += options
             command += [f"--{option}=fd:{held.fileno()}" for option, held in sockets.items()]
             with open(self.folder / f"{name}.log", "ab") as log:
                 self.processes[name] = subprocess.Popen(
@@ -47,6 +60,25 @@ class Site(Service):
                     env=install.environment,
                     **popen,
                 )
+
+    def update(self, network, *options):
+        """Run `srds init --update`, and give the nodes that join their sockets."""
+        for name in set(network.relays + network.users) - self.roles.keys():
+            self.roles[name] = "relay" if name in network.relays else "user"
+            self._http[name] = listener()
+            self.urls[name] = f"http://127.0.0.1:{self._http[name].getsockname()[1]}"
+            if name in network.relays:
+                self.data[name] = listener()
+                options += (f"--address={name}=127.0.0.1:{self.data[name].getsockname()[1]}",)
+        self.network, links = network, _network_options(network, self.folder.with_suffix(".toml"))
+        return invoke("init", self.folder, "--update", *links, *options).stdout
+
+    def reload(self, *names):
+        """Send SIGHUP, and wait until each of these nodes has logged what it makes of it."""
+        for name in names:
+            logged = len(self.log(name))
+            self.processes[name].send_signal(signal.SIGHUP)
+            wait_until(lambda n=name, at=logged: re.search("reload|is refused", self.log(n)[at:]))
 
     def stop(self, *names):
         for process in [self.processes.pop(name) for name in names or list(self.processes)]:

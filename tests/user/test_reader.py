@@ -4,7 +4,7 @@ import pytest
 
 from srds.common.store.catalogue import Entry
 from srds.user.errors import FetchError
-from srds.user.reader import Reader, State
+from srds.user.transfer.reader import Reader, State
 from support.commands import MIB
 
 ENTRY = Entry(b"film", 200 * MIB + 5, bytes(32), stripe_bytes=2 * MIB)

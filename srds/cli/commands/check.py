@@ -4,13 +4,12 @@ from pathlib import Path
 
 import click
 
-from srds.cli.client_options import give_password
+from srds.cli.client_options import give_certificate, give_password, nodes_in
 from srds.cli.options import PATH, json_option, warn
 from srds.common.model.errors import InputError, SrdsError
 from srds.common.model.text import printable
 from srds.launch.check import check_network
 from srds.launch.client import base_url
-from srds.launch.node_list import NodeList
 from srds.report.service_tables import check_text
 
 
@@ -34,6 +33,7 @@ from srds.report.service_tables import check_text
     help="How long to wait for a network that is not ready and makes no progress.",
 )
 @give_password
+@give_certificate
 @json_option
 def command(
     state: Path | None,
@@ -50,7 +50,7 @@ def command(
       srds check --state state
     """
     if state and not server and not users:
-        server, *users = NodeList.read(state).urls().values()
+        server, *users = nodes_in(state).urls().values()
     elif state or not server or not users:
         raise InputError("give either --state, or --server and a --user for each user")
     report, files = check_network(base_url(server), [*map(base_url, users)], rounds, wait_s, warn)

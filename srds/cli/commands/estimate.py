@@ -7,27 +7,33 @@ import msgspec
 
 from srds.cli.options import PATH, json_option, network_options, ranking_options, warn
 from srds.common.model.errors import InputError
-from srds.common.model.network import Network
+from srds.common.model.network import DEFAULT_RATE, Network
 from srds.common.model.settings import Ranking, Settings
 from srds.common.model.text import quoted
-from srds.common.model.units import parse_rate
+from srds.common.model.units import parse_bytes
 from srds.common.store.storage import drafted
 from srds.launch.progress import Progress
 from srds.launch.workspace import check_writable
-from srds.replay.estimate import CURVE_REPLAYS, DEFAULT_RATE, REPLAYS, Estimator
+from srds.logs.access_log import read_logs, tied_logs
+from srds.logs.clients import ClientMap
+from srds.replay.estimate import CURVE_REPLAYS, REPLAYS, Estimator
 from srds.report.estimate import FIGURE_FORMATS, estimate_text, verdict, write_figure
-from srds.scenarios.access_log import read_logs
 from srds.scenarios.given_ranking import GivenRanking
-from srds.scenarios.popularity_file import ClientMap
 
 
 @click.command("estimate")
-@click.argument("logs", metavar="LOG...", type=PATH, nargs=-1, required=True)
+@click.argument("logs", metavar="[USER=]LOG...", type=PATH, nargs=-1, required=True)
 @network_options
 @click.option(
     "--rate",
     metavar="RATE",
     help=f"Each server link's rate, unless --network gives it one.  [default: {DEFAULT_RATE}]",
+)
+@click.option(
+    "--downloads",
+    metavar="SIZE",
+    help="The part of each user's --cache that srds keeps finished downloads in.  "
+    "[default: a tenth with --upload, else none]",
 )
 @click.option(
     "--clients",
@@ -43,6 +49,7 @@ def command(
     network: Network,
     settings: Settings,
     rate: str | None,
+    downloads: str | None,
     clients: Path | None,
     ranking: GivenRanking,
     out: Path | None,
@@ -50,7 +57,8 @@ def command(
 ) -> None:
     """Say from access logs whether srds would beat a plain cache.
 
-    It reads the logs of nginx, Apache and Squid, and CSV with the heading time,client,file,bytes.
+    It reads the logs of nginx, Apache, lancache, Squid, Caddy, IIS and CloudFront, and CSV with
+    the heading time,client,file,bytes. USER=LOG gives all the clients of that log to one user.
 
     \b
     Example:
@@ -60,17 +68,22 @@ def command(
         if out.suffix.lower() not in FIGURE_FORMATS:
             raise InputError(f"{quoted(out)} must end in {', '.join(FIGURE_FORMATS)}")
         check_writable(out)
-    parse_rate(DEFAULT_RATE if rate is None else rate)
+    if rate is None and not all(network.rates):
+        warn(f"taking each of the server's links as {DEFAULT_RATE}: the gain depends on --rate")
+    network = network.with_defaults(rate=DEFAULT_RATE if rate is None else rate)
+    downloads_bytes = None if downloads is None else parse_bytes(downloads)
     chosen = ranking.over(Ranking(popularity="learn"), warn)
     mapping = ClientMap(clients, network.users, warn) if clients else None
+    tied = tied_logs(logs, network.users)
     with Progress("reading") as progress:
-        log = read_logs(logs, warn, _counter(progress, "reading", _size_of(logs), "B"))
+        size = _size_of(tuple(log.path for log in tied))
+        log = read_logs(tied, warn, _counter(progress, "reading", size, "B"))
         work = len(log.times) * (REPLAYS + (CURVE_REPLAYS if out else 0))
         advance = _counter(progress, "replaying requests", work, "")
-        estimator = Estimator(log, network, chosen, rate, mapping, warn, advance)
+        estimator = Estimator(log, network, chosen, downloads_bytes, mapping, warn, advance)
         estimate = estimator.estimate(settings)
         if out:
-            curve = estimator.curve(settings, warn)
+            curve = estimator.curve(settings)
             with drafted(out) as draft:
                 write_figure(draft, out.suffix.lower()[1:], estimate, curve)
     estimate = msgspec.structs.replace(estimate, verdict=verdict(estimate))

@@ -1,7 +1,10 @@
+import contextlib
 import shlex
 from pathlib import Path
+from typing import Any
 
 import click
+from click.core import ParameterSource
 
 from srds.cli.options import (
     PATH,
@@ -11,14 +14,16 @@ from srds.cli.options import (
     warn,
     warn_of_library_prefix,
 )
+from srds.cli.origin_options import credentials_option
 from srds.cli.password_option import password_option
-from srds.common.model.network import Network
-from srds.common.model.settings import Settings, Tuning
-from srds.common.model.text import printable
-from srds.deploy.compose_file import DEFAULT_PORT
+from srds.common.model.config import CONFIG_FILE
+from srds.common.model.errors import InputError
+from srds.common.model.text import printable, quoted
+from srds.deploy.choices import Choices, check_site, new_site, updated_site
 from srds.deploy.containers import PASSWORD_FILE
-from srds.deploy.site import write_site
-from srds.scenarios.given_ranking import GivenRanking
+from srds.deploy.site import CREDENTIALS_PATH, DEFAULT_PORT, Site, read_site
+from srds.deploy.site_changes import changes_between, changes_text, filling_text
+from srds.deploy.site_folder import update_site, write_site
 
 _NEXT_STEPS = """\
 Wrote a deployment of {relays} and {users}. Keep {folder}/keys private.
@@ -27,7 +32,8 @@ With Compose, in that folder (the dashboard is at http://127.0.0.1:{port}):
   docker compose up --build --detach
   docker compose run --rm check
 By hand, with `srds relay` and `srds user` alike:
-  srds server {library} --config {folder}/srds.toml{password}
+  srds server {arguments}
+With systemd: see the top of each unit in {folder}/systemd.
 On a swarm: see the top of {folder}/stack.yml."""
 
 
@@ -62,48 +68,74 @@ def _counted(count: int, noun: str) -> str:
     help="Where the server's HTTP is published; the users take the next ports.",
 )
 @password_option("The password that the containers ask HTTP clients for. With it, Swarm publishes.")
-@click.option("--overwrite", is_flag=True, help="Replace files that differ. Secret keys are kept.")
-def command(
-    folder: Path,
-    network: Network,
-    settings: Settings,
-    ranking: GivenRanking,
-    tuning: Tuning,
-    library: Path | None,
-    addresses: tuple[str, ...],
-    port: int,
-    http_password_file: Path | None,
-    overwrite: bool,
-) -> None:
-    """Write a deployment to DIR: configuration, keys, a Compose file and a Swarm stack.
+@credentials_option
+@click.option(
+    "--update",
+    is_flag=True,
+    help="Change only what is given in DIR's deployment, and say which nodes must hear of it.",
+)
+@click.option(
+    "--overwrite",
+    is_flag=True,
+    help="Replace DIR's deployment: what is not given returns to its default. Keys are kept.",
+)
+def command(folder: Path, update: bool, overwrite: bool, **options: Any) -> None:
+    """Write a deployment to DIR: configuration, keys, and files for systemd, Compose and Swarm.
 
     \b
     Example:
       srds init site -H 4 -r 2 -M 2
     """
-    if library:
-        warn_of_library_prefix(library, ranking.pin, tuning.exclude)
-    write_site(
-        folder,
-        network,
-        settings,
-        tuning,
-        library,
-        addresses,
-        port,
-        password_file=http_password_file,
-        ranking=ranking,
-        overwrite=overwrite,
-        warn=warn,
-    )
-    shown, protected = printable(shlex.quote(str(folder))), (folder / PASSWORD_FILE).exists()
+    choices = Choices(**options, typed=_typed_options())
+    if update and overwrite:
+        raise InputError("--update keeps what is not given and --overwrite does not: give only one")
+    if update and not (folder / CONFIG_FILE).exists():
+        raise InputError(f"{quoted(folder)} has no {CONFIG_FILE} to update: leave out --update")
+    if choices.library:
+        warn_of_library_prefix(choices.library, choices.ranking.pin, choices.tuning.exclude)
+    if update:
+        _update(folder, choices)
+    else:
+        _write(folder, choices, overwrite)
+
+
+def _typed_options() -> set[str]:
+    context = click.get_current_context()
+    sources = {name: context.get_parameter_source(name) for name in context.params}
+    return {name for name, source in sources.items() if source is ParameterSource.COMMANDLINE}
+
+
+def _update(folder: Path, choices: Choices) -> None:
+    old = read_site(folder, warn)
+    site = updated_site(folder, old, choices, warn)
+    filling = filling_text(folder, old, site, check_site(site, warn))
+    changes = changes_between(old, site, update_site(folder, old, site, warn))
+    click.echo(changes_text(changes, filling) or "Nothing changes.")
+
+
+def _write(folder: Path, choices: Choices, overwrite: bool) -> None:
+    site, old = new_site(folder, choices, warn), None
+    files = check_site(site, warn)
+    with contextlib.suppress(InputError):  # There is none, or it is too damaged to compare.
+        old = read_site(folder, lambda _: None)
+    rekeyed = write_site(folder, site, overwrite=overwrite)
+    if old and any(changes := changes_between(old, site, rekeyed)):
+        click.echo(changes_text(changes, filling_text(folder, old, site, files)) + "\n")
+    shown = printable(shlex.quote(str(folder)))
     click.echo(
         _NEXT_STEPS.format(
-            relays=_counted(len(network.relays), "relay"),
-            users=_counted(len(network.users), "user"),
+            relays=_counted(len(site.network.relays), "relay"),
+            users=_counted(len(site.network.users), "user"),
             folder=shown,
-            library=printable(shlex.quote(str(library.resolve() if library else "LIBRARY"))),
-            port=port,
-            password=f" --http-password-file {shown}/{PASSWORD_FILE}" if protected else "",
+            arguments=printable(shlex.join(_server_arguments(folder, site))),
+            port=choices.port,
         )
     )
+
+
+def _server_arguments(folder: Path, site: Site) -> list[str]:
+    words = [site.library or "LIBRARY"] if site.has_folder else []
+    words += ["--config", folder / CONFIG_FILE]
+    words += ["--http-password-file", folder / PASSWORD_FILE] if site.password else []
+    words += ["--origin-credentials", folder / CREDENTIALS_PATH] if site.credentials else []
+    return list(map(str, words))

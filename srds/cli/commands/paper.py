@@ -5,7 +5,7 @@ import click
 from srds.cli.options import json_option
 from srds.common.model.errors import SrdsError
 from srds.launch.progress import Progress
-from srds.report.paper_check import check_claims, claims_text
+from srds.report.paper_check import check_claims, claims_text, verdict
 
 
 @click.command("paper")
@@ -24,6 +24,9 @@ def command(measure: bool, as_json: bool) -> None:
     """
     with Progress("planning") as progress:
         rows = list(check_claims(measure, progress.update))
-    click.echo(json.dumps({"format": 1, "claims": rows}) if as_json else claims_text(rows))
+    if as_json:
+        click.echo(json.dumps({"format": 1, "claims": rows, "verdict": verdict(rows)}))
+    else:
+        click.echo(f"{claims_text(rows)}\n\n{verdict(rows)}")
     if wrong := [f"{row['where']}, {row['what']}" for row in rows if not row["agrees"]]:
         raise SrdsError(f"these do not agree with the paper: {'; '.join(wrong)}")

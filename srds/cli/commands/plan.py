@@ -2,23 +2,34 @@ import json
 
 import click
 
-from srds.cli.options import demand_options, file_options, json_option, network_options, warn
+from srds.cli.options import (
+    average_option,
+    demand_options,
+    file_options,
+    json_option,
+    network_options,
+    rate_option,
+    warn,
+)
 from srds.coding.delivery.baselines import routing
 from srds.coding.theory.analysis import Analysis
 from srds.common.model.network import Network
 from srds.common.model.settings import Settings
 from srds.launch.progress import Progress
-from srds.launch.results import plan_json
+from srds.launch.results import RoundTime, plan_json
 from srds.report.notation import explanation
-from srds.report.optimality import Gap
-from srds.report.tables import plan_text
+from srds.report.optimality import gap_json, gap_of
+from srds.report.tables import average_text, plan_text
+from srds.scenarios.average import Popularity, average_load
 from srds.scenarios.scenario import Files, NamedRequest, Scenario
 
 
 @click.command("plan")
 @network_options
+@rate_option
 @file_options
 @demand_options
+@average_option
 @click.option("--explain", is_flag=True, help="List the messages in the paper's notation.")
 @json_option
 def command(
@@ -26,10 +37,11 @@ def command(
     settings: Settings,
     files: Files,
     requests: list[NamedRequest] | None,
+    average: Popularity | None,
     explain: bool,
     as_json: bool,
 ) -> None:
-    """Give a round's exact loads and its lower bounds, without moving bytes.
+    """Give a round's exact loads, its time and its lower bounds, without moving bytes.
 
     \b
     Example:
@@ -39,16 +51,21 @@ def command(
     with Progress("planning"):
         analysis = scenario.analyse()
         load = analysis.max_link_load
-        gap = Gap.of(scenario, load if analysis.exact else float(load))
+        gap = gap_of(scenario, load if analysis.exact else float(load))
+        mean = average and average_load(scenario, analysis, average)
     uncoded = Analysis(analysis.placement, analysis.demand, routing(analysis.demand))
     routing_load = float(uncoded.max_server_link_load)
-    for note in analysis.notes:
+    time = RoundTime.of(scenario, analysis.time)
+    for note in dict.fromkeys([*analysis.notes, *(mean.notes if mean else ())]):
         warn(note)
     if explain:
         for line in explanation(analysis):
             click.echo(line, err=as_json)
         click.echo(err=as_json)
     if as_json:
-        click.echo(json.dumps(plan_json(settings.scheme, analysis, routing_load) | gap.to_json()))
+        result = plan_json(settings.scheme, analysis, routing_load, time) | gap_json(gap)
+        click.echo(json.dumps(result | (mean.to_json() if mean else {})))
     else:
-        click.echo(plan_text(analysis, routing_load, gap))
+        click.echo(plan_text(analysis, routing_load, time, gap))
+        if average and mean:
+            click.echo(f"\n{average_text(mean, average, bool(network.upload_links))}")

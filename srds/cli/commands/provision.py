@@ -2,13 +2,21 @@ from pathlib import Path
 
 import click
 
-from srds.cli.options import PATH
+from srds.cli.options import PATH, warn
 from srds.cli.password_option import require_password
+from srds.common.http.password import read_password
 from srds.common.model.config import read_config
 from srds.common.model.text import quoted
-from srds.common.runtime.password import read_password
+from srds.common.store.library import MOUNT_IT
 from srds.deploy.containers import NODE_OWNER
-from srds.deploy.volumes import choose_library, fill_volumes, parse_owner, sample_files
+from srds.deploy.volumes import (
+    choose_library,
+    fill_volumes,
+    is_library_empty,
+    parse_owner,
+    sample_files,
+)
+from srds.scenarios.scenario import Files
 
 
 @click.command("provision", hidden=True)
@@ -37,7 +45,11 @@ def command(
     settings, network = read_config(config)
     password = read_password(http_password_file) if http_password_file else None
     fill_volumes(volumes, settings, keys, password, parse_owner(owner), parse_owner(server_owner))
-    choose_library(volumes, None if library else sample_files(network))
+    sample = Files([], []) if settings.tuning.origins else sample_files(network)
+    choose_library(volumes, None if library else sample)
+    if library and is_library_empty():
+        warn(f"the library {quoted(library)} is empty: if it is a share, {MOUNT_IT}")
+    instead = "a sample" if sample.names else "what the origins have"
     click.echo(
-        f"Every node has its keys. The library is {quoted(library) if library else 'a sample'}."
+        f"Every node has its keys. The library is {quoted(library) if library else instead}."
     )

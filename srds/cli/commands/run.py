@@ -3,7 +3,7 @@ from pathlib import Path
 
 import click
 
-from srds.cli.options import PATH, demand_options, json_option, network_options, warn
+from srds.cli.options import PATH, demand_options, json_option, network_options, rate_option, warn
 from srds.common.model.network import Network
 from srds.common.model.settings import Settings
 from srds.common.model.text import quoted
@@ -19,6 +19,7 @@ from srds.scenarios.scenario import Files, NamedRequest, Scenario
     "--out", type=PATH, required=True, metavar="DIR", help="Files arrive as DIR/USER/FILE."
 )
 @network_options
+@rate_option
 @demand_options
 @click.option(
     "--state", type=PATH, metavar="DIR", help="Keep the caches here.  [default: a temporary folder]"

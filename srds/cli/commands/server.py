@@ -6,40 +6,51 @@ from msgspec.structs import replace
 
 from srds.cli.node_options import node_options, restripe_option
 from srds.cli.options import library_options, ranking_options, warn, warn_of_library_prefix
+from srds.cli.origin_options import credentials_option, require_files
 from srds.common.model.settings import Striping
+from srds.common.model.units import cache_warnings
 from srds.launch.node_process import NodeProcess
 from srds.launch.programs.server import run_server
 from srds.scenarios.given_ranking import GivenRanking
 
 
 @click.command("server")
-@click.argument("library", type=click.Path(path_type=Path, readable=False))
+@click.argument("library", type=click.Path(path_type=Path, readable=False), required=False)
 @node_options("server", http="127.0.0.1:8000")
 @ranking_options
 @library_options
+@credentials_option
 @restripe_option
 @click.option("--striping", type=click.Choice(get_args(Striping)), default="keep", hidden=True)
 @click.option("--exact", is_flag=True, hidden=True)
 def command(
-    library: Path,
+    library: Path | None,
     ranking: GivenRanking,
     overrides: dict[str, Any],
+    origin_credentials: Path | None,
     restripe: bool,
     striping: Striping,
     exact: bool,
     **options: Any,
 ) -> None:
-    """Run the server node, on the folder LIBRARY.
+    """Run the server node, on the folder LIBRARY, on origins, or on both.
 
     \b
     Example:
       srds server library --config site/srds.toml
     """
-    warn_of_library_prefix(library, ranking.pin, overrides.get("exclude", ()))
+    if library:
+        warn_of_library_prefix(library, ranking.pin, overrides.get("exclude", ()))
     process = NodeProcess("server", **options)
+    if not options["supervised"]:  # A launcher has said so already.
+        coding = process.config.coding
+        for warning in cache_warnings([coding.cache, coding.relay_cache, *process.network.caches]):
+            warn(warning)
     tiers, tuning = (
         ranking.over(process.config.tiers, warn),
         replace(process.config.tuning, **overrides),
     )
     process.config = replace(process.config, tiers=tiers, tuning=tuning)
-    run_server(process, library, "always" if restripe else striping, exact=exact)
+    require_files(library, tuning)
+    striping = "always" if restripe else striping
+    run_server(process, library, striping, origin_credentials, exact=exact)

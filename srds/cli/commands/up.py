@@ -7,6 +7,7 @@ from pathlib import Path
 import click
 import msgspec
 
+from srds.cli.http_options import access_log_option, http_options
 from srds.cli.node_options import restripe_option
 from srds.cli.options import (
     PATH,
@@ -17,7 +18,8 @@ from srds.cli.options import (
     warn,
     warn_of_library_prefix,
 )
-from srds.cli.password_option import require_password
+from srds.cli.origin_options import credentials_option, require_files
+from srds.common.http.options import HttpOptions
 from srds.common.model.network import Network
 from srds.common.model.settings import Settings, Tuning
 from srds.launch.node_list import NodeList
@@ -27,13 +29,14 @@ from srds.scenarios.given_ranking import GivenRanking
 
 
 @click.command("up")
-@click.argument("library", type=PATH)
+@click.argument("library", type=PATH, required=False)
 @click.option(
     "--state", type=PATH, required=True, metavar="DIR", help="Where caches and keys persist."
 )
 @network_options
 @ranking_options
 @tuning_options
+@credentials_option
 @click.option(
     "--port",
     type=click.IntRange(0, 65_000),
@@ -41,18 +44,20 @@ from srds.scenarios.given_ranking import GivenRanking
     metavar="N",
     help="The server's HTTP port; the users take the next ones.  [default: any free ports]",
 )
-@require_password
+@http_options
+@access_log_option
 @restripe_option
 @json_option
 def command(
-    library: Path,
+    library: Path | None,
     state: Path,
     network: Network,
     settings: Settings,
     ranking: GivenRanking,
     tuning: Tuning,
+    origin_credentials: Path | None,
     port: int,
-    http_password_file: Path | None,
+    http_options: HttpOptions,
     restripe: bool,
     as_json: bool,
 ) -> None:
@@ -61,12 +66,15 @@ def command(
     \b
     Example:
       srds up library --state state --port 8000
+      srds up --origin debian=https://deb.debian.org/debian --cache 20GB --state state
     """
 
     def announce(nodes: NodeList) -> None:
         click.echo(json.dumps(msgspec.to_builtins(nodes)) if as_json else up_text(nodes, state))
 
-    warn_of_library_prefix(library, ranking.pin, tuning.exclude)
+    require_files(library, tuning)
+    if library:
+        warn_of_library_prefix(library, ranking.pin, tuning.exclude)
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     with contextlib.suppress(KeyboardInterrupt):
         run_service(
@@ -76,9 +84,10 @@ def command(
             settings,
             tuning,
             port,
-            http_password_file,
+            http_options,
             announce,
             warn,
             ranking=ranking,
             restripe=restripe,
+            origin_credentials=origin_credentials,
         )

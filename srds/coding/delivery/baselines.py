@@ -58,10 +58,10 @@ def direct(demand: Demand) -> Plan:
 
 def per_relay_shared_link(demand: Demand) -> Plan:
     """The delivery of Zewail and Yener: each symbol goes through the relay that it belongs to."""
-    return Plan(multicast_messages(demand, _home_relays))
+    return Plan(multicast_messages(demand, home_relays))
 
 
-def _home_relays(demand: Demand, want: Want, groups: Sequence[Group]) -> Bools:
+def home_relays(demand: Demand, want: Want, groups: Sequence[Group]) -> Bools:
     """A piece that has no living home relay goes the way of Algorithm 1."""
     home = np.array([[group.relay] for group in groups]) == want.layout.home[want.rows]
     return np.where(home.any(axis=0), home, choose_relays(demand, want, groups))

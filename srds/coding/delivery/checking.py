@@ -1,15 +1,11 @@
 """Prove, before any byte is sent, that a plan lets every user rebuild its file."""
 
-from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 
-import numpy as np
-
+from srds.coding.delivery.holdings import Holdings
 from srds.coding.model import field
-from srds.coding.model.arrays import distinct_rows
 from srds.coding.model.demand import Demand
-from srds.coding.model.layout import Layout
 from srds.coding.model.plan import Elimination, Linear, Message, Plan, Spread, Term
 from srds.common.model.errors import SrdsError
 from srds.common.model.intervals import Intervals, Range
@@ -32,7 +28,7 @@ class _Checker:
         self._demand = demand
         self._links = set(demand.network.links)
         self._files = {request.user: request.file for request in demand.requests}
-        self._pieces: dict[tuple[int, int], tuple[list[int], list[int]]] = {}
+        self._holdings = Holdings(demand)
         self._known = {
             user: [*demand.layouts[file].held_by_user(user), *(received or ())]
             for user, file, received in demand.requests
@@ -59,8 +55,24 @@ class _Checker:
             raise PlanError(f"there is no relay number {message.relay}")
         users = [user for term in message.terms for user in term.users]
         self._sum(message.terms, dict.fromkeys(users, (message.relay,)))
+        if message.source is not None:
+            self._upload(message, message.source)
+
+    def _upload(self, message: Message, source: int) -> None:
+        name = self._name(source)
+        if (message.relay, source) not in self._links:
+            raise PlanError(f"its source, {name}, is not on its relay")
+        if not self._demand.network.upload_rates[source]:
+            raise PlanError(f"its source, {name}, has no upload rate")
+        for file, users, span in message.terms:
+            if source in users:
+                raise PlanError(f"its source, {name}, is one of its recipients")
+            if not self._holdings.can_send(source, file, span):
+                raise PlanError(f"its source, {name}, does not hold all its terms")
 
     def _spread(self, spread: Spread) -> None:
+        if isinstance(spread.code, Linear) and not _cancel(spread.sums, spread.code.zeros):
+            raise PlanError("it leaves out a block that is not zero")
         sums_of: dict[int, list[int]] = defaultdict(list)
         for place, terms in enumerate(spread.sums):
             self._sum(terms, spread.takes)
@@ -72,8 +84,8 @@ class _Checker:
                 raise PlanError(f"the shares of {self._name(user)} do not give its message")
 
     def _sum(self, terms: Sequence[Term], takes: Mapping[int, Sequence[int]]) -> None:
-        ranges = [term.span.ranges() for term in terms]
-        holders = [self._holders(t.file, own) for t, own in zip(terms, ranges, strict=True)]
+        caching = self._holdings.caching
+        holders = [caching(term.file, term.span) for term in terms]
         for place, term in enumerate(terms):
             for user in term.users:
                 if self._files.get(user) != term.file:
@@ -83,55 +95,41 @@ class _Checker:
                 for other, mask in enumerate(holders):
                     if other != place and not mask >> user & 1:
                         # A user is sent no more of a sum than its own term is long.
-                        head = terms[other].span.cut(0, term.span.length).ranges()
-                        if not self._holders(terms[other].file, head) >> user & 1:
+                        head = terms[other].span.cut(0, term.span.length)
+                        if not caching(terms[other].file, head) >> user & 1:
                             raise PlanError(
                                 f"{self._name(user)} does not hold a term it must cancel"
                             )
-                self._known[user] += ranges[place]
-
-    def _holders(self, file: int, ranges: list[Range]) -> int:
-        """The users who hold all of these ranges, with user k as bit k."""
-        if (layout := self._demand.layouts.get(file)) is None:
-            return 0
-        key = (id(layout.offsets), id(layout.holders))
-        if key not in self._pieces:
-            self._pieces[key] = _sorted_pieces(layout)
-        edges, masks = self._pieces[key]
-        common = -1
-        for offset, length in ranges:
-            if offset < 0 or offset + length > edges[-1]:
-                return 0
-            place = bisect_right(edges, offset) - 1
-            while edges[place] < offset + length:
-                common &= masks[place]
-                place += 1
-        return common
+                self._known[user] += term.span.ranges()
 
     def _name(self, user: int) -> str:
         users = self._demand.network.users
         return users[user] if 0 <= user < len(users) else f"user number {user}"
 
 
+def _cancel(sums: Sequence[Sequence[Term]], rows: bytes) -> bool:
+    """Whether every term drops out of each of these rows of coefficients."""
+    contents = [[term.content() for term in terms] for terms in sums] if rows else []
+    for start in range(0, len(rows), len(sums)):
+        left: dict[object, int] = defaultdict(int)
+        for coefficient, terms in zip(rows[start : start + len(sums)], contents, strict=True):
+            for content in terms if coefficient else ():
+                left[content] ^= coefficient
+        if any(left.values()):
+            return False
+    return True
+
+
 def _gives(spread: Spread, shares: Sequence[int], places: Sequence[int]) -> bool:
     """Whether these shares determine the sums at these places."""
     code, count = spread.code, len(spread.sums)
     if isinstance(code, Linear):
-        equations = b"".join(code.rows[share] for share in shares)
+        equations = b"".join(code.rows[share] for share in shares) + code.zeros
         return field.isolating(equations, count, tuple(places)) is not None
     if isinstance(code, Elimination):
         mix = [abs(sum(code.rows[i][j] for i in shares)) for j in range(count)]
         return all(mix[place] == sum(mix) == code.divisor for place in places)
     return len(shares) >= code.needed
-
-
-def _sorted_pieces(layout: Layout) -> tuple[list[int], list[int]]:
-    """The edges of the pieces, which tile the file and its parity, and each one's holders."""
-    rows = np.flatnonzero(layout.lengths)
-    rows = rows[np.argsort(layout.offsets[rows], kind="stable")]
-    masks, labels = distinct_rows(layout.holders[rows, ::-1])
-    edges = [*layout.offsets[rows].tolist(), int(layout.lengths.sum())]
-    return edges, [masks[label] for label in labels.tolist()]
 
 
 def _merged(ranges: list[Range]) -> Iterator[Range]:

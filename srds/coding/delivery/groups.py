@@ -16,10 +16,12 @@ UserSet = int
 
 
 class Group(NamedTuple):
-    """Users whom one relay codes together: the paper's U_h."""
+    """Users whom one relay codes together: the paper's U_h. With a `source`, these are the users
+    to whom that helper uploads through the relay."""
 
     relay: int
     users: list[int]
+    source: int | None = None
 
     def singletons(self) -> list[UserSet]:
         """The set {k} for each of `users`."""
@@ -34,6 +36,17 @@ def coding_groups(demand: Demand, colours: Sequence[int] | None) -> list[Group]:
             parts = colour_groups(users, colours) if colours else [users]
             groups += [Group(relay, part) for part in parts]
     return groups
+
+
+def with_upload_groups(demand: Demand, groups: Sequence[Group]) -> list[Group]:
+    """The groups, and each of them again for every helper on its relay, without that helper."""
+    network = demand.network
+    return [*groups] + [
+        Group(group.relay, users, helper)
+        for group in groups
+        for helper in network.users_of[group.relay]
+        if network.upload_rates[helper] and (users := [u for u in group.users if u != helper])
+    ]
 
 
 def groups_by_user(groups: Iterable[Group]) -> dict[int, list[Group]]:

@@ -1,16 +1,17 @@
 """`optimal`: the quickest of the delivery program's plan, SRDS and the plans for popular files."""
 
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from fractions import Fraction
 from typing import NamedTuple
 
-from srds.coding.delivery.groups import Group, coding_groups
+from srds.coding.delivery.groups import Group, coding_groups, with_upload_groups
 from srds.coding.delivery.popular import multicast_routing, once_per_file, set_popular_aside
+from srds.coding.delivery.repeats import plans_for_repeats
+from srds.coding.delivery.sources import LEAST_UPLOAD_BYTES, assign_sources
 from srds.coding.delivery.srds import srds
 from srds.coding.model.codes import guard_bytes, mds_share_bytes
-from srds.coding.model.demand import Demand
+from srds.coding.model.demand import Demand, Want
 from srds.coding.model.plan import Linear, Mds, Message, Plan, Spread
 from srds.coding.solvers.delivery_program import solve_routes
 from srds.coding.solvers.lp import Deadline, LimitReached
@@ -25,6 +26,7 @@ class Time(NamedTuple):
     """Load over speed: of the busiest link, and of the busiest server link.
 
     They differ only where relays serve bytes themselves. A user's link counts as the fastest.
+    With uploads both are of the busiest server link or uplink, since downlinks do not limit.
     """
 
     overall: Fraction
@@ -49,6 +51,9 @@ def time_taken(demand: Demand, messages: Messages) -> Time:
                 extra = guard_bytes(spread.code.rows)
             for relay in spread.relays:
                 loads.server[relay] += extra
+    if demand.network.upload_links:
+        time = Fraction(loads.seconds(demand.network) * max(demand.network.server_rates))
+        return Time(time, time)
     speeds = map(Fraction, demand.network.speeds)
     server = max(load / speed for load, speed in zip(loads.server, speeds, strict=True))
     return Time(max(server, Fraction(max(loads.user.values(), default=0))), server)
@@ -61,8 +66,8 @@ class QuickestPlan:
         self._demand, self._deadline = demand, deadline
         self._limit = ""
         greedy = srds(demand)
-        self._name, self._messages = "srds", greedy.messages
-        self.time = self._greedy_time = time_taken(demand, greedy.messages)
+        self._name, self._messages = "srds", assign_sources(demand, greedy.messages)
+        self.time = self._greedy_time = time_taken(demand, self._messages)
         self._least = _cut_bound(_pending(demand))
         if self.unbeatable:
             return
@@ -71,6 +76,11 @@ class QuickestPlan:
         self.offer("each file once under an MDS code", list(spreads.values()))
         if len({want.file for want in demand.wants}) < len(demand.wants):
             self.offer("multicast routing", multicast_routing(demand, by_piece=True).messages)
+            for plan in plans_for_repeats(demand):
+                before = self.time
+                self.offer("XORs without those that follow from others", plan.messages)
+                if self.time < before:
+                    self._limit = plan.note
             popular, rest = set_popular_aside(demand, spreads, greedy)
             if popular and rest.wants:
                 name = "popular files under an MDS code and srds for the rest"
@@ -82,6 +92,10 @@ class QuickestPlan:
         return self.time.overall == self.time.server <= self._least * _WORTH_SOLVING
 
     def offer(self, name: str, messages: Messages) -> None:
+        """Offer a plan in which the server sends everything. Helpers take their part of it."""
+        self._compare(name, assign_sources(self._demand, messages))
+
+    def _compare(self, name: str, messages: Messages) -> None:
         """A tie goes to the earlier plan, and no plan may load the server more than SRDS does."""
         time = time_taken(self._demand, messages)
         if time < self.time and time.server <= self._greedy_time.server:
@@ -92,14 +106,13 @@ class QuickestPlan:
         demand = _pending(demand)
         if not demand.wants or self.time.overall <= _cut_bound(demand) * _WORTH_SOLVING:
             return
-        try:
-            self._solve("the program", demand, coding_groups(demand, None), beside)
-        except LimitReached as limit:
-            self._limit = str(limit)
-            if demand.colours:
-                with suppress(LimitReached):
-                    groups = coding_groups(demand, demand.colours)
-                    self._solve("the program within groups of colours", demand, groups, beside)
+        for attempt, (name, groups) in enumerate(_programs(demand)):
+            try:
+                self._solve(name, demand, groups, beside)
+                return
+            except LimitReached as limit:
+                if not attempt:
+                    self._limit = str(limit)
 
     def _solve(self, name: str, demand: Demand, groups: list[Group], beside: Messages) -> None:
         """Solve for the symbols that users take by default. If others could do better, round the
@@ -109,7 +122,9 @@ class QuickestPlan:
             routes = solve_routes(wants, groups, self._deadline, beside=beside)
             self._limit = routes.limit or self._limit
             label = "the solver's unfinished solution" if routes.limit else name
-            self.offer(label, [*beside, *whole_messages(routes)])
+            with_helpers = any(group.source is not None for group in groups)
+            offer = self._compare if with_helpers else self.offer
+            offer(label, [*beside, *whole_messages(routes)])
             return routes.objective
 
         objective = enter(demand)
@@ -124,6 +139,26 @@ class QuickestPlan:
         return Plan(self._messages, solved=True, note=note)
 
 
+def _programs(demand: Demand) -> Iterator[tuple[str, list[Group]]]:
+    """The names and groups of the programs to try, each smaller than the one before."""
+    programs = [("the program", coding_groups(demand, None))]
+    if demand.colours:
+        programs.append(
+            ("the program within groups of colours", coding_groups(demand, demand.colours))
+        )
+    for name, groups in programs if demand.network.upload_links else ():
+        helped = with_upload_groups(demand, groups)
+        # The program would cut a small file among all the sources there are.
+        sources = len({group.source for group in helped})
+        if demand.exact or sum(map(_lacked, demand.wants)) >= sources * LEAST_UPLOAD_BYTES:
+            yield name, helped
+    yield from programs
+
+
+def _lacked(want: Want) -> int:
+    return int(want.layout.lengths[want.rows].sum())
+
+
 def _pending(demand: Demand) -> Demand:
     """The demand without empty pieces, and without the users who then lack nothing."""
     wants = (replace(w, rows=w.rows[w.layout.lengths[w.rows] > 0]) for w in demand.wants)
@@ -131,14 +166,15 @@ def _pending(demand: Demand) -> Demand:
 
 
 def _cut_bound(demand: Demand) -> float:
-    """No plan is quicker than the time that one user's own bytes need over all its relays."""
+    """No plan is quicker than the time that one user's own bytes need from all its sources."""
     network = demand.network
-    return (
-        max(
-            int(want.layout.lengths[want.rows].sum())
-            / sum(network.speeds[relay] for relay in network.relays_of[want.user])
-            for want in demand.wants
-        )
-        if demand.wants
-        else 0
-    )
+
+    def speed(user: int) -> float:
+        relays = network.relays_of[user]
+        helped = 0.0
+        if network.upload_links:
+            neighbours = {other for relay in relays for other in network.users_of[relay]} - {user}
+            helped = sum(network.upload_rates[other] for other in neighbours)
+        return sum(network.speeds[relay] for relay in relays) + helped / max(network.server_rates)
+
+    return max((_lacked(want) / speed(want.user) for want in demand.wants), default=0)

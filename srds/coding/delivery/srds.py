@@ -26,7 +26,9 @@ def srds(demand: Demand) -> Plan:
 
 def choose_relays(demand: Demand, want: Want, groups: Sequence[Group]) -> Bools:
     """Step 2a: S_{k,W}, those of the user's relays h for which |W ∩ U_h| is largest."""
-    if demand.colours:  # To favour the fuller groups would lengthen every message in them.
+    if demand.colours:
+        # The grouped placement uses all relays equally. Step 2a would favour the groups with the
+        # most users, and make every message in them longer.
         return np.ones((len(groups), len(want.rows)), bool)
     counts = np.stack([demand.holder_counts(want, group.users) for group in groups])
     return np.asarray(counts == counts.max(axis=0))

@@ -27,11 +27,17 @@ class Request(NamedTuple):
 
 
 class File(NamedTuple):
-    """A file of the round, and the users and relays whose caches have it. None means all."""
+    """A file of the round, and the users and relays whose caches have it. None means all.
+
+    `copies` are the users who have the whole file among their downloads. They can upload any of
+    its plain bytes, but no parity, and they cancel terms from their caches only. A user who asks
+    for nothing may be in `cached_by` or `copies`, as a source.
+    """
 
     layout: Layout
     cached_by: frozenset[int] | None = None
     stored_by: frozenset[int] | None = None
+    copies: frozenset[int] = frozenset()
 
 
 class Choice(NamedTuple):
@@ -81,7 +87,8 @@ class Demand:
 
     `layouts` gives each file's holders as they really are. `stored` are the messages that
     relays serve from their own caches; `wants` already leaves those bytes out. In an `exact`
-    demand lengths may be fractions; otherwise they are whole bytes.
+    demand lengths may be fractions; otherwise they are whole bytes. `copies` has the
+    `File.copies` of each file that has any.
     """
 
     network: Network
@@ -92,6 +99,7 @@ class Demand:
     settings: Settings
     exact: bool
     colours: tuple[int, ...] | None = None
+    copies: Mapping[int, frozenset[int]] = field(default_factory=dict)
     _views: dict[tuple[int, tuple[int, ...]], tuple[list[int], Ints]] = field(
         default_factory=dict, init=False, repr=False
     )
@@ -163,6 +171,7 @@ def build_demand(
         settings,
         exact,
         placement.colours,
+        {number: file.copies for number, file in files.items() if file.copies},
     )
 
 
@@ -192,7 +201,10 @@ def _choose_symbols(layout: Layout, code: Precode, user: int, lacked: Bools) -> 
 
 
 def _masker(users: int) -> Callable[[File], Layout]:
-    """Strikes from a layout the users who lack that file's cache, sharing equal tables."""
+    """A function that gives a file's layout with only its `cached_by` users as holders.
+
+    Files with the same holders get the same table, which `Demand.holders_among` then reads once.
+    """
     tables: dict[tuple[int, frozenset[int]], Bools] = {}
 
     def mask(file: File) -> Layout:

@@ -51,6 +51,8 @@ def combine(matrix: Bytes, blocks: Bytes) -> Bytes:
 
     One look-up gives a byte's product with a whole column, so the result is built transposed.
     """
+    if matrix.max(initial=0) <= 1:  # Plain XORs need no look-up.
+        return np.stack([np.bitwise_xor.reduce(blocks[row > 0]) for row in matrix])
     width = -(-len(matrix) // 8) * 8  # numpy copies rows of whole words fastest.
     tables = np.zeros((matrix.shape[1], 256, width), np.uint8)
     tables[:, :, : len(matrix)] = _products()[matrix.T].transpose(0, 2, 1)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from blake3 import blake3
@@ -21,10 +22,32 @@ _Tables = tuple[Bools, Ints, Bools, Bools | None]
 
 @dataclass(frozen=True)
 class Budget:
-    """The share of every file that each user, and each relay, may cache."""
+    """The share of every file that each user, and each relay, may cache.
+
+    With an `origin`, files stay cut as they were for an earlier network or other cache sizes.
+    It is left out of the `repr`, from which stamps are made.
+    """
 
     users: tuple[Fraction, ...]
     relay: Fraction = Fraction(0)
+    origin: "Origin | None" = field(default=None, repr=False)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    @cached_property
+    def _hash(self) -> int:
+        """Kept, since fractions are slow to hash."""
+        return hash((self.users, self.relay))
+
+
+class Origin(NamedTuple):
+    """What a placement was first made for. Each of today's users has a seat: the number of the
+    user of that network whose part it holds."""
+
+    network: Network
+    budget: Budget
+    seats: tuple[int, ...]
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,7 @@
 """What a delivery planner returns, and the load that it puts on each link."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -16,6 +16,10 @@ class Term(NamedTuple):
     file: int
     users: tuple[int, ...]
     span: Span
+
+    def content(self) -> Hashable:
+        """Equal for terms that are the same bytes, whoever they are for."""
+        return self.file, tuple(self.span.ranges())
 
 
 def longest(terms: Iterable[Term]) -> Amount:
@@ -38,12 +42,15 @@ def cut_terms(terms: Iterable[Term], start: Amount, stop: Amount) -> tuple[Term,
 class Message(NamedTuple):
     """The XOR of its terms, through one relay. Each user is sent as much as its own term is long.
 
-    A `stored` message has one term, which the relay takes from its own cache.
+    A `stored` message has one term, which the relay takes from its own cache. A message with a
+    `source` is uploaded by that user, who is on the relay and holds all the terms. Any other
+    message comes from the server.
     """
 
     relay: int
     terms: tuple[Term, ...]
     stored: bool = False
+    source: int | None = None
 
     @property
     def length(self) -> Amount:
@@ -70,10 +77,12 @@ class Linear(NamedTuple):
     """Sums with coefficients in GF(256). Share i is `slots` blocks, each as long as the sums.
 
     `rows[i]` has a row for each block, with a coefficient for each sum. A user solves for its own.
+    `zeros` are more such rows, whose blocks need not be sent because their terms cancel.
     """
 
     slots: int
     rows: tuple[bytes, ...]
+    zeros: bytes = b""
 
 
 class Spread(NamedTuple):
@@ -97,14 +106,31 @@ class Spread(NamedTuple):
 
 @dataclass(frozen=True)
 class Loads:
-    """Payload on each server link, by relay, and on each (relay, user) link."""
+    """Payload on each server link, by relay, on each (relay, user) link, and on each
+    (user, relay) link over which something may be uploaded."""
 
     server: list[Amount]
     user: dict[tuple[int, int], Amount]
+    uploads: dict[tuple[int, int], Amount] = field(default_factory=dict)
 
     @property
     def largest(self) -> Amount:
-        return max([*self.server, *self.user.values()])
+        return max([*self.server, *self.user.values(), *self.uploads.values()])
+
+    def uploaded(self) -> dict[int, Amount]:
+        """What each user that uploads anything sends, over all its relays together."""
+        totals: dict[int, Amount] = {}
+        for (user, _), amount in self.uploads.items():
+            if amount:
+                totals[user] = totals.get(user, 0) + amount
+        return totals
+
+    def seconds(self, network: Network, per_byte: int = 1) -> float:
+        """When the last server link or uplink is done, if `per_byte` units of load are one byte.
+        Links down to users do not limit."""
+        server = zip(self.server, network.server_rates, strict=True)
+        uplinks = ((sent, network.upload_rates[user]) for user, sent in self.uploaded().items())
+        return max(float(amount / per_byte) / rate for amount, rate in (*server, *uplinks))
 
     def in_link_order(self) -> list[Amount]:
         """In the order of `Network.named_links`."""
@@ -115,7 +141,8 @@ class Loads:
 class Plan:
     """The messages of one round.
 
-    `solved` marks a plan from a linear program. `note` tells a person about a fallback.
+    `solved` marks a plan whose cuts were found numerically, by a linear program or by pricing
+    uploads. `note` tells a person about a fallback.
     `unlisted` are the loads of messages that are too many to list, and so cannot be sent.
     """
 
@@ -125,7 +152,11 @@ class Plan:
     unlisted: Loads | None = None
 
     def loads(self, network: Network) -> Loads:
-        loads = Loads([0] * len(network.relays), dict.fromkeys(network.links, 0))
+        loads = Loads(
+            [0] * len(network.relays),
+            dict.fromkeys(network.links, 0),
+            dict.fromkeys(network.upload_links, 0),
+        )
         if self.unlisted:
             loads.server[:] = self.unlisted.server
             loads.user.update(self.unlisted.user)
@@ -138,13 +169,15 @@ class Plan:
                     for relay in relays:
                         loads.user[relay, user] += share
                 continue
-            relay, terms, stored = message
+            relay, terms, stored, source = message
             most: Amount = 0
             for _, users, (length, _) in terms:
                 if length > most:
                     most = length
                 for user in users:
                     loads.user[relay, user] += length
-            if not stored:
+            if source is not None:
+                loads.uploads[source, relay] = loads.uploads.get((source, relay), 0) + most
+            elif not stored:
                 loads.server[relay] += most
         return loads

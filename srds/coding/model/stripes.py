@@ -5,6 +5,8 @@ from srds.coding.model.placement import Placement
 from srds.coding.placements.decentralized import MIN_BLOCK_BYTES
 
 MIN_STRIPE_BYTES = 2 << 20
+# Stripes whose lengths differ by this factor share little of an XOR, so they go in separate steps.
+LIKE_FACTOR = 8
 # A message is as long as its longest term, and terms of random blocks differ by about the square
 # root of their number.
 _BLOCKS_PER_TERM = 1024

@@ -32,7 +32,7 @@ def with_relay_caches(
     network: Network, budget: Budget, settings: Settings, place: Callable[[Budget], Placement]
 ) -> Placement:
     """Section IV-C: relays cache one part of each file, and `place` deals with the other."""
-    reads = _choose_reads(network)
+    reads = choose_reads(network)
     split = _split_caches(budget, len(reads[0]), settings)
     rest = 1 - split.relay_part
     base = place(Budget(split.of_rest))
@@ -83,7 +83,7 @@ def _split_caches(budget: Budget, degree: int, settings: Settings) -> _Split:
     return _Split(part, of_part, of_rest)
 
 
-def _choose_reads(network: Network) -> Reads:
+def choose_reads(network: Network) -> Reads:
     """Every user reads as many symbols as the least connected one can, from the idlest relays."""
     degree = min(map(len, network.relays_of))
     readers = [0] * len(network.relays)

@@ -1,4 +1,8 @@
-"""The delivery program: how much of each piece goes through which relay, in which message."""
+"""The delivery program: how much of each piece goes through which relay, in which message.
+
+A helper is one more sender, with an uplink for its link and its own groups, which only the pieces
+that it holds may enter.
+"""
 
 import math
 from collections.abc import Sequence
@@ -26,7 +30,8 @@ from srds.coding.solvers.refinement import shrink
 MAX_ROUTES = 6_000_000  # Pieces lacked times the relays they may take: about 1 GiB to set up.
 MAX_VARIABLES = 500_000  # What HiGHS is given, after symmetry.
 
-# Past this many variables a program must have bytes to save, or solving is the longer wait.
+# A program with more variables than this is solved only if the users lack enough bytes for each
+# variable. Otherwise solving would take longer than sending the bytes that it could save.
 _QUICK_VARIABLES = 25_000
 _BYTES_PER_VARIABLE = 64
 
@@ -40,14 +45,17 @@ _METHODS: dict[float, Options] = {
     math.inf: {**_FIRST_ORDER, "kkt_tolerance": 1e-3},
 }
 
+UNHELD = -1
+"""In place of a mask: the group's helper does not have these pieces."""
+
 _FIXED = -1
 _SNAP = 1 / 4096  # Lengths this close, or one byte apart, differ only by rounding.
 _GRID = 2.0**-26  # Sums of its multiples are exact in any order, so equal sums hash alike.
-_SERVER_WEIGHT = 0.01
+_SERVER_WEIGHT = 0.01  # With relay caches the server's links break ties, after the busiest link.
 
 
 class Kinds(NamedTuple):
-    """A want's pieces, sorted into kinds that look alike from all of the user's relays."""
+    """A want's pieces, sorted into kinds that look alike from all of the user's groups."""
 
     rows: Ints
     kind_of: Ints  # For each of `rows`.
@@ -61,6 +69,7 @@ class Routes:
     """A solution. Amounts are in multiples of `unit`, which is a length of the demand."""
 
     demand: Demand
+    groups: Sequence[Group]
     lattice: Lattice
     kinds: list[Kinds]
     lengths: list[Floats]  # For each want, of each kind.
@@ -101,9 +110,10 @@ def solve_routes(
     entries: dict[int, Ints] = {}
     for want, pieces in zip(demand.wants, rows, strict=True):
         deadline.left_s()
-        views = [groups[memberships[membership].group].users for membership in own[want.user]]
+        views = [groups[memberships[membership].group] for membership in own[want.user]]
         kinds.append(_sort(demand, replace(want, rows=pieces), own[want.user], views, choose))
-        entries.update(zip(kinds[-1].memberships, map(np.unique, kinds[-1].masks), strict=True))
+        for membership, masks in zip(own[want.user], kinds[-1].masks, strict=True):
+            entries[membership] = np.unique(masks[masks != UNHELD])
         buckets += sum(len(entries[membership]) for membership in own[want.user])
         check_size(buckets, MAX_BUCKETS, "buckets")
     lattice = Lattice(memberships, (entries[membership] for membership in range(len(memberships))))
@@ -111,12 +121,19 @@ def solve_routes(
     scale = _LengthScale(demand, rows)
     before = Plan([*beside, *demand.stored]).loads(network)
     builder = Builder()
-    links = builder.rows(len(network.relays), upper=-scale.snapped(before.server))
-    time = builder.columns(1, _SERVER_WEIGHT if demand.stored else 1)
-    builder.add(links, time, -np.array(network.speeds))
-    block = lattice.add_to(builder, links, network.speeds)
+    helpers = sorted({group.source for group in groups if group.source is not None})
+    fastest, uploaded = max(network.server_rates), before.uploaded()
+    speeds = [*network.speeds, *(network.upload_rates[helper] / fastest for helper in helpers)]
+    loads = [*before.server, *(uploaded.get(helper, 0) for helper in helpers)]
+    links = builder.rows(len(speeds), upper=-scale.snapped(loads))
+    uplinks = {helper: link for link, helper in enumerate(helpers, len(network.relays))}
+    senders = [relay if source is None else uplinks[source] for relay, _, source in groups]
+    user_links_count = bool(demand.stored) and not network.upload_links
+    time = builder.columns(1, _SERVER_WEIGHT if user_links_count else 1)
+    builder.add(links, time, -np.array(speeds))
+    block = lattice.add_to(builder, links[senders], speeds)
     user_links = None
-    if demand.stored:
+    if user_links_count:
         # A relay that serves bytes itself can make a user's link the busiest.
         served = [before.user[relay, user] for _, relay, user, _ in memberships]
         user_links = builder.rows(len(memberships) + 1, upper=-scale.snapped([*served, 0]))
@@ -125,18 +142,21 @@ def solve_routes(
     lengths, columns = [], []
     for want, sorted_ in zip(demand.wants, kinds, strict=True):
         length = np.bincount(sorted_.kind_of, scale.pieces(want, sorted_.rows)).astype(float)
-        sent = builder.columns(sorted_.masks.size).reshape(sorted_.masks.shape)
+        # One column for each of `held`, which pairs a membership's place with a kind.
+        places, kind_of = held = np.nonzero(sorted_.masks != UNHELD)
+        sent = builder.columns(len(places))
         fixed = sorted_.choice_of == _FIXED
-        builder.add(builder.rows(len(length), np.where(fixed, length, -np.inf), length), sent, 1)
+        totals = builder.rows(len(length), np.where(fixed, length, -np.inf), length)
+        builder.add(totals[kind_of], sent, 1)
         for number, choice in enumerate(want.choices if choose else ()):
             needed = scale.pieces(want, choice.rows[: choice.needed]).sum()
-            builder.add(builder.rows(1, needed, needed), sent[:, sorted_.choice_of == number], 1)
-        for membership, masks, through in zip(
-            sorted_.memberships, sorted_.masks, sent, strict=True
-        ):
-            builder.add(block.buckets[lattice.find(membership, masks)], through, 1)
-            if user_links is not None:
-                builder.add(user_links[membership], through, 1)
+            builder.add(
+                builder.rows(1, needed, needed), sent[sorted_.choice_of[kind_of] == number], 1
+            )
+        through = np.array(sorted_.memberships)[places]
+        builder.add(block.buckets[lattice.find(through, sorted_.masks[held])], sent, 1)
+        if user_links is not None:
+            builder.add(user_links[through], sent, 1)
         lengths.append(length)
         columns.append(sent)
 
@@ -147,16 +167,23 @@ def solve_routes(
     values = solution.values[colours]
     return Routes(
         demand,
+        groups,
         lattice,
         kinds,
         lengths,
-        [values[sent] for sent in columns],
+        [_as_table(sorted_, values[sent]) for sorted_, sent in zip(kinds, columns, strict=True)],
         values[block.flows],
         values[block.messages],
         scale.unit,
         solution.objective * scale.unit,
         solution.limit,
     )
+
+
+def _as_table(kinds: Kinds, sent: Floats) -> Floats:
+    table = np.zeros(kinds.masks.shape)
+    table[kinds.masks != UNHELD] = sent
+    return table
 
 
 def _solver(demand: Demand, program: LinearProgram) -> Solver:
@@ -174,13 +201,13 @@ def _all_rows(want: Want) -> Ints:
 
 
 def _sort(
-    demand: Demand, want: Want, memberships: list[int], views: list[list[int]], choose: bool
+    demand: Demand, want: Want, memberships: list[int], views: list[Group], choose: bool
 ) -> Kinds:
     choice_of = np.full(len(want.layout.lengths), _FIXED)
     for number, choice in enumerate(want.choices if choose else ()):
         choice_of[choice.rows] = number
     choice_of = choice_of[want.rows]
-    seen = [demand.holders_among(want, users) for users in views]
+    seen = [_seen_in(demand, want, group) for group in views]
     keys, bound = choice_of - _FIXED, len(want.choices) + 1
     for masks, labels in seen:
         if bound * len(masks) >= 1 << 62:
@@ -189,6 +216,17 @@ def _sort(
     _, first, kind_of = np.unique(keys, return_index=True, return_inverse=True)
     table = np.array([np.array(masks, np.int64)[labels[first]] for masks, labels in seen])
     return Kinds(want.rows, kind_of, choice_of[first], memberships, table)
+
+
+def _seen_in(demand: Demand, want: Want, group: Group) -> tuple[list[int], Ints]:
+    """As `Demand.holders_among`, with the mask UNHELD for what the group's helper lacks."""
+    masks, labels = demand.holders_among(want, group.users)
+    if group.source is None:
+        return masks, labels
+    held = want.layout.holders[want.rows, group.source]
+    if group.source in demand.copies.get(want.file, ()):
+        held = held | (want.layout.offsets[want.rows] < want.layout.size)
+    return [*masks, UNHELD], np.where(held, labels, len(masks))
 
 
 class _LengthScale:

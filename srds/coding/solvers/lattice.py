@@ -38,7 +38,7 @@ def memberships_of(groups: Sequence[Group]) -> list[Membership]:
     check_size(max(len(group.users) for group in groups), MAX_GROUP_USERS, "users on a relay")
     return [
         Membership(number, relay, user, 1 << len(users) - 1 - place)
-        for number, (relay, users) in enumerate(groups)
+        for number, (relay, users, _) in enumerate(groups)
         for place, user in enumerate(users)
     ]
 
@@ -65,29 +65,30 @@ class Lattice:
         self.membership_of, self.masks = np.divmod(keys, 1 << self._width)
         self.sources, places = np.nonzero(keys[:, None] & np.array(bits))
         self.targets = np.searchsorted(keys, keys[self.sources] ^ 1 << places)
-        groups, relays, _, own = np.array(memberships)[self.membership_of].T
+        groups, _, _, own = np.array(memberships)[self.membership_of].T
         _, first, self.message_of = np.unique(
             groups << self._width | self.masks | own, return_index=True, return_inverse=True
         )
-        self.message_relays = relays[first]
+        self.message_groups = groups[first]
 
     def __len__(self) -> int:
         return len(self._keys)
 
-    def find(self, membership: int, masks: Ints) -> Ints:
+    def find(self, membership: int | Ints, masks: Ints) -> Ints:
         return np.searchsorted(self._keys, masks | membership << self._width)
 
     def add_to(self, builder: Builder, links: Ints, speeds: Sequence[float]) -> LatticeIndices:
-        """Each message is as long as what stays in any of its buckets, and loads its relay's row.
+        """Each message is as long as what stays in any of its buckets, and loads its group's row.
 
-        The caller adds what enters each bucket, with a positive sign.
+        `links` has that row for each group. The caller adds what enters each bucket, with a
+        positive sign.
         """
         buckets = builder.rows(len(self), upper=0)
         flows = builder.columns(len(self.sources))
         builder.add(buckets[self.sources], flows, -1)
         builder.add(buckets[self.targets], flows, 1)
         thrift = _THRIFT / sum(speeds)
-        messages = builder.columns(len(self.message_relays), thrift)
+        messages = builder.columns(len(self.message_groups), thrift)
         builder.add(buckets, messages[self.message_of], -1)
-        builder.add(links[self.message_relays], messages, 1)
+        builder.add(links[self.message_groups], messages, 1)
         return LatticeIndices(buckets, flows, messages)

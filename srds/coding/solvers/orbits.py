@@ -27,11 +27,16 @@ def renamings(network: Network) -> list[Renaming]:
     found = []
     for relays in (numbers[1:] + numbers[:1], numbers[1::-1] + numbers[2:]):
         users = [user_on[frozenset(relays[relay] for relay in own)] for own in network.relays_of]
-        sets = np.zeros(1, np.int32)
-        for image in users:
-            sets = np.concatenate([sets, sets | 1 << image])
-        found.append(Renaming(relays, users, sets))
+        found.append(Renaming(relays, users, renumbered_sets(users)))
     return found
+
+
+def renumbered_sets(images: Sequence[int]) -> Ints:
+    """What each set of users becomes when user k becomes `images[k]`."""
+    sets = np.zeros(1, np.int32)
+    for image in images:
+        sets = np.concatenate([sets, sets | 1 << image])
+    return sets
 
 
 def orbit_leaders(count: int, permutations: Sequence[Ints]) -> Ints:

@@ -13,7 +13,7 @@ from srds.coding.model.arrays import Amount, Ints, integers
 from srds.coding.model.demand import Want
 from srds.coding.model.plan import Message, Spread, Term
 from srds.coding.model.span import RangeList, Span, grouped_spans
-from srds.coding.solvers.delivery_program import Kinds, Routes
+from srds.coding.solvers.delivery_program import UNHELD, Kinds, Routes
 from srds.coding.solvers.lp import Floats
 
 _BITS = 24  # Of a proportion.
@@ -31,7 +31,7 @@ def whole_messages(routes: Routes) -> list[Message | Spread]:
             kinds.memberships, kinds.masks, _share_out(want, kinds, sent, zoom), strict=True
         ):
             rows = np.flatnonzero(lengths)
-            buckets = lattice.find(membership, masks)[kinds.kind_of[rows]]
+            buckets = lattice.find(membership, masks[kinds.kind_of[rows]])
             for bucket, span in grouped_spans(offsets[rows], lengths[rows], buckets).items():
                 contents[bucket].append(span)
 
@@ -55,16 +55,17 @@ def whole_messages(routes: Routes) -> list[Message | Spread]:
         if span.length:
             want = wants[lattice.memberships[lattice.membership_of[bucket]].user]
             terms.setdefault(message, []).append(want.term(_zoomed_out(span, zoom)))
-    return [
-        Message(int(lattice.message_relays[message]), tuple(reversed(terms[message])))
-        for message in sorted(terms)
-    ]
+    messages: list[Message | Spread] = []
+    for message in sorted(terms):
+        relay, _, source = routes.groups[lattice.message_groups[message]]
+        messages.append(Message(relay, tuple(reversed(terms[message])), source=source))
+    return messages
 
 
 def _share_out(want: Want, kinds: Kinds, sent: Floats, zoom: int) -> list[tuple[Ints, Ints]]:
-    """For each of the user's relays, the offset and length of its part of every piece.
+    """For each of the user's groups, the offset and length of its part of every piece.
 
-    The pieces of a kind are laid end to end and cut once for each relay, so most stay whole.
+    The pieces of a kind are laid end to end and cut once for each group, so most stay whole.
     """
     layout = want.layout
     bound = (layout.size + sum(code.parity_bytes for code in layout.codes)) * zoom
@@ -78,7 +79,7 @@ def _share_out(want: Want, kinds: Kinds, sent: Floats, zoom: int) -> list[tuple[
     starts -= (totals.cumsum() - totals)[kinds.kind_of]
 
     sent = np.where(sent > _NOISE, sent, 0)
-    sent[:, ~sent.any(axis=0)] = 1
+    sent = np.where(sent.any(axis=0), sent, kinds.masks != UNHELD)
     running = sent.cumsum(axis=0)
     marks = np.rint(running / running[-1] * (1 << _BITS)).astype(np.int64)
     # Rounding up and down in turn keeps the odd bytes of many kinds from piling up on one relay.

@@ -9,18 +9,23 @@ from functools import cached_property
 from srds.coding.delivery.checking import check_plan
 from srds.coding.model.demand import Demand, File, Request, build_demand
 from srds.coding.model.placement import Placement
-from srds.coding.model.plan import Plan
+from srds.coding.model.plan import Loads, Plan
 from srds.coding.schemes import Scheme, deliver
 from srds.common.model.settings import Settings
 
 
 @dataclass(frozen=True)
 class Analysis:
-    """A planned round. A load is a link's payload over the largest file asked for."""
+    """A planned round. A load is a link's payload over the largest file asked for.
+
+    `average_load` is set if a mean over random demands was asked for, with its standard error.
+    """
 
     placement: Placement
     demand: Demand
     plan: Plan
+    average_load: Fraction | float | None = None
+    average_load_error: float | None = None
 
     @cached_property
     def largest_file(self) -> int:
@@ -29,13 +34,25 @@ class Analysis:
 
     @cached_property
     def loads(self) -> dict[tuple[str, str], Fraction]:
-        """Each link's load, by (from, to)."""
+        """Each link's load, by (from, to). Links from a user to a relay come last."""
+        network, amounts = self.demand.network, self._amounts
+        links = zip(
+            (*network.named_links, *network.named_upload_links),
+            (*amounts.in_link_order(), *(amounts.uploads[link] for link in network.upload_links)),
+            strict=True,
+        )
+        return {link: Fraction(amount) / self.largest_file for link, amount in links}
+
+    @cached_property
+    def _amounts(self) -> Loads:
+        return self.plan.loads(self.demand.network)
+
+    @property
+    def time(self) -> float:
+        """When the last server link or uplink is done. In a time of 1, the fastest server link
+        carries the largest file asked for."""
         network = self.demand.network
-        amounts = self.plan.loads(network).in_link_order()
-        return {
-            link: Fraction(amount) / self.largest_file
-            for link, amount in zip(network.named_links, amounts, strict=True)
-        }
+        return self._amounts.seconds(network, self.largest_file) * max(network.server_rates)
 
     @property
     def max_link_load(self) -> Fraction:
@@ -43,15 +60,20 @@ class Analysis:
 
     @property
     def max_server_link_load(self) -> Fraction:
-        return max(list(self.loads.values())[: len(self.demand.network.relays)])
+        return Fraction(max(self._amounts.server)) / self.largest_file
 
     @property
     def max_user_link_load(self) -> Fraction:
-        return max(list(self.loads.values())[len(self.demand.network.relays) :])
+        return Fraction(max(self._amounts.user.values())) / self.largest_file
+
+    @property
+    def max_upload_load(self) -> Fraction:
+        """The most that one user uploads, over all its relays together."""
+        return Fraction(max(self._amounts.uploaded().values(), default=0)) / self.largest_file
 
     @property
     def exact(self) -> bool:
-        """False if a linear program had a part in the loads."""
+        """False if a linear program, or the pricing of uploads, had a part in the loads."""
         return not (self.plan.solved or self.placement.solved)
 
     @property

@@ -2,6 +2,7 @@
 
 If some users have all their relays within x relays, then those x links are one shared link for
 them. So a bound for a shared link, over x, is a bound on the busiest link. Such a set is a cut.
+Here each cut is taken alone; all_cuts.py takes them together.
 """
 
 import itertools
@@ -23,8 +24,9 @@ SharedLinkBound = Callable[[int, Fraction], Fraction]
 
 
 def any_caches(files: int) -> SharedLinkBound:
-    """Theorem 2 of arXiv:1702.04563, in which s is `count` and l is `level`.
+    """For caches that may hold anything, code symbols too.
 
+    This is Theorem 2 of arXiv:1702.04563, in which s is `count` and l is `level`.
     For each s and l the bound is linear in alpha, so only the ends of alpha's range are tried.
     """
 
@@ -75,7 +77,7 @@ class _Requester(NamedTuple):
 
 
 class Cuts:
-    """The cuts of one round that promise most: for each number of relays, the one that lacks most.
+    """For each number of relays, the cut whose users lack most: it gives the highest bound.
 
     `wanted` gives each asking user's file. Without `sizes` the files are equal.
     """
@@ -124,7 +126,8 @@ class Cuts:
 
 
 def _relay_sets(count: int, users: Sequence[frozenset[int]]) -> Iterator[frozenset[int]]:
-    """Every set of relays. Of many: each user's, and what is left as the least used ones go."""
+    """Every set of relays. Where those are too many: each user's own set, and the sets that
+    remain as the relays with the fewest users are dropped one by one."""
     if count <= _MAX_RELAYS_FOR_ALL_CUTS:
         for size in range(1, count + 1):
             yield from map(frozenset, itertools.combinations(range(count), size))

@@ -30,7 +30,8 @@ class ExplainedTerm(NamedTuple):
 
 
 class ExplainedMessage(NamedTuple):
-    """A message that puts `load` files on each of `relays`. `how` is empty for a plain XOR."""
+    """A message that puts `load` files on each of `relays`. `how` is empty for a plain XOR
+    from the server."""
 
     relays: tuple[int, ...]
     how: str
@@ -53,11 +54,15 @@ def explain(analysis: Analysis) -> Iterator[ExplainedMessage]:
     for message in analysis.plan.messages:
         if isinstance(message, Message):
             how = "from the relay's cache" if message.stored else ""
+            if message.source is not None:
+                how = f"uploaded by user {message.source + 1}"
             load = Fraction(message.length) / unit
             yield ExplainedMessage((message.relay,), how, load, [explained(message.terms)])
             continue
         if isinstance(message.code, Mds):
             how = f"MDS-coded, any {message.code.needed} shares give it"
+        elif isinstance(message.code, Linear) and message.code.zeros:
+            how = f"{message.code.slots} of these XORs are sent, and the rest follow from them"
         elif isinstance(message.code, Linear):
             how = f"mixed by zero forcing, in {message.code.slots} slots"
         else:

@@ -4,6 +4,7 @@ After Ji, Tulino, Llorca and Caire, "Order-optimal rate of caching and coded mul
 random demands" (arXiv 1502.03124), with a tier of whole files added in front.
 """
 
+import functools
 import math
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
@@ -13,15 +14,18 @@ import numpy as np
 
 from srds.coding.model.arrays import Bools, Ints
 from srds.coding.model.placement import Budget
-from srds.coding.tiers.loads import Floats, LoadModel, Pieces
+from srds.coding.tiers.loads import Cost, Floats, LoadModel, Pieces
 
 _MAX_LEVELS = 4  # Distinct cache sizes that get a border of their own.
-_BORDERS = np.linspace(0, 1, 129)[:-1]
-_PACKING_PASSES = 16
+_BORDERS = np.linspace(0, 1, 129)[:-1]  # The parts of a cache that are tried for whole files.
+_PACKING_PASSES = (
+    16  # Each passes over files that do not fit. Later ones would add next to nothing.
+)
 
 
 class Stage(NamedTuple):
-    """The best files left get this budget, up to `limit_bytes` or until a cache is full."""
+    """One step of packing the caches: the most valuable files that have no budget yet get this
+    one, up to `limit_bytes` or until a cache is full."""
 
     budget: Budget
     limit_bytes: float = math.inf
@@ -73,8 +77,9 @@ class Caches:
         # A user reads one symbol from each of `degree` relays, and they make up the file.
         self.at_relays = [Budget(self.none.users, Fraction(1, degree))] if full.relay else []
         self.whole = [*self.at_users[:1], *self.at_relays, *self.at_users[1:]]
+        self.coded = functools.cache(self._coded)
 
-    def coded(self, share: Fraction, level: int) -> Budget:
+    def _coded(self, share: Fraction, level: int) -> Budget:
         """Caches below `level` take a share in proportion to their size."""
         parts = {
             own: max((low for low in self.levels[: level + 1] if low <= own), default=Fraction(0))
@@ -83,11 +88,18 @@ class Caches:
         return Budget(tuple(share * parts[own] / self.levels[level] for own in self._users))
 
     def stages(self, coded: Budget, level: int, whole_bytes: float) -> list[Stage]:
-        """A cache of `level` holds `whole_bytes` whole, and the rest of it is coded."""
+        """A cache of `level` holds `whole_bytes` whole, and the rest of it is coded. Larger caches
+        then take further files whole."""
         parts = np.diff([0, *(float(low / self.levels[level]) for low in self.levels[: level + 1])])
         front = list(map(Stage, self.at_users, (whole_bytes * parts).tolist()))
         front[1:1] = map(Stage, self.at_relays)
         return [*front, Stage(coded), *map(Stage, self.whole)]
+
+
+@functools.lru_cache(maxsize=4)
+def caches_of(full: Budget, degree: int) -> Caches:
+    """The same object each time, and so the same budgets: equal ones are slow to compare."""
+    return Caches(full, degree)
 
 
 class Search:
@@ -96,15 +108,19 @@ class Search:
     def __init__(
         self, model: LoadModel, caches: Caches, room: Room, sizes: Ints, requests: Floats
     ) -> None:
-        self._model, self._caches, self._room = model, caches, room
+        self._model, self._caches = model, caches
+        self._free_at_users = [float(room.fits(budget)) for budget in caches.at_users]
+        self._free_at_relays = sum(float(room.fits(budget)) for budget in caches.at_relays)
         order = np.argsort(-requests, kind="stable")
         self._edges = np.append(0, sizes[order].cumsum()).astype(float)
         self._asked = np.append(0, (sizes * requests)[order].cumsum())
 
-    def candidates(self, company: float, pieces: Pieces) -> Iterator[tuple[float, list[Stage]]]:
+    def candidates(
+        self, shares: Sequence[Fraction], company: float, pieces: Pieces
+    ) -> Iterator[tuple[float, list[Stage]]]:
         """(Expected load, stages), if each other user is busy with the chance `company`."""
         for level in range(len(self._caches.levels)):
-            for share in self._model.shares():
+            for share in shares:
                 coded = self._caches.coded(share, level)
                 if self._model.allows(coded):
                     yield self._best_border(coded, level, company, pieces)
@@ -112,9 +128,10 @@ class Search:
     def _best_border(
         self, coded: Budget, level: int, company: float, pieces: Pieces
     ) -> tuple[float, list[Stage]]:
+        """Tries all the `_BORDERS` at once: each array has one value for each. `ends` says where
+        each tier ends, in bytes of the library with its most requested files first."""
         caches, model = self._caches, self._model
-        free = [float(self._room.fits(budget)) for budget in caches.at_users]
-        relays = sum(float(self._room.fits(budget)) for budget in caches.at_relays)
+        free, relays = self._free_at_users, self._free_at_relays
         whole = np.unique(self._at_edge(free[level] * _BORDERS))
         # The smaller caches' whole files come before the relays'; the order matters little here.
         front = [whole * float(low / caches.levels[level]) for low in caches.levels[: level + 1]]
@@ -128,7 +145,8 @@ class Search:
         lacked = [lacked[0], 0, *lacked[1 : level + 1], 0, *lacked[level + 1 :], 1]
         plain, in_tier = lacked @ asked, asked[level + 2]
         presence = company * in_tier / np.maximum(in_tier + plain, 1e-300)
-        loads = plain + in_tier * model.cost(coded, presence, pieces)
+        server, unhelped, helped = (in_tier * part for part in model.cost(coded, presence, pieces))
+        loads = Cost(plain + server, unhelped, helped).busiest(company)
         best = int(loads.argmin())
         return float(loads[best]), caches.stages(coded, level, float(whole[best]))
 

@@ -14,7 +14,7 @@ _HALF_LIFE_S = 7 * 86_400
 _SURPRISE = 25.0  # The log of the odds at which recent requests overrule the long memory.
 _LARGE_COUNT = 100  # From here on, a count is its own best forecast.
 REVIEW_S = 1800  # However few the requests, the tiers are looked at again after this long.
-_PERIODS = 128
+_PERIODS = 128  # Between reviews. The crowd is remembered for so many: some days, or less if busy.
 _PEAK = 0.25  # The part of all bytes that counts as sent at the peak.
 
 
@@ -34,8 +34,8 @@ class Counts:
 
     @classmethod
     def starting_from(cls, requests: Floats, files: int) -> "Counts":
-        """However long the history was, it weighs no more than the full memory of a library of so
-        many `files`. Those come first in `requests`."""
+        """A long history is scaled down to what would be remembered of it, so that new requests can
+        still change the ranking. The first `files` of `requests` are those in the library."""
         total = max(float(requests[:files].sum()), 1e-300)
         long, short = (
             requests * min(1, memory * max(files, _FEWEST_FILES) / np.log(2) / total)
@@ -44,7 +44,8 @@ class Counts:
         return cls(long, short)
 
     def batch(self) -> float:
-        """How many requests are worth another look at the tiers."""
+        """How many requests are worth another look at the tiers. A look takes time for every file,
+        and less than a fiftieth of what is remembered seldom changes the ranking."""
         return max(50, len(self.long) / 10, float(self.long.sum()) / 50)
 
     def add(self, requests: Floats, elapsed_s: float) -> None:
@@ -62,12 +63,15 @@ class Counts:
     def forecast(self) -> Forecast | None:
         """None if nothing has been learnt.
 
-        Small counts are mostly luck: of many equal files, some get three requests and some none.
-        So fit the spread of true rates that best explains all the counts (Kiefer and Wolfowitz's
-        mixture, by expectation-maximisation), and give each file its mean under that.
+        A few chance requests must not promote a file: of many equal files, some get three requests
+        and some none. So fit the spread of true rates that best explains all the counts (Kiefer
+        and Wolfowitz's mixture, by expectation-maximisation), and give each file its mean under it.
         """
         if not self.long.any():
             return None
+        if _could_be_equal(self.long):
+            even = np.full(len(self.long), self.long.mean())
+            return Forecast(_ties_broken(even, self.long), np.zeros(len(even)))
         whole = np.arange(_LARGE_COUNT + 1)
         small = self.long[self.long < _LARGE_COUNT]
         below = small.astype(int)
@@ -84,12 +88,23 @@ class Counts:
         mean = posterior @ rates
         spread = np.sqrt(np.maximum(posterior @ rates**2 - mean**2, 0))
         large = self.long >= _LARGE_COUNT
-        # The count itself breaks ties, so that files never rank against their counts.
-        expected = 0.98 * np.interp(self.long, whole, np.minimum(mean, _LARGE_COUNT))
+        expected = np.interp(self.long, whole, np.minimum(mean, _LARGE_COUNT))
         return Forecast(
-            np.where(large, self.long, expected + 0.02 * self.long),
+            np.where(large, self.long, _ties_broken(expected, self.long)),
             np.where(large, np.sqrt(self.long), np.interp(self.long, whole, spread)),
         )
+
+
+def _could_be_equal(counts: Floats) -> bool:
+    """Whether chance alone would spread equal files' counts as widely (Fisher's dispersion test,
+    at three standard errors)."""
+    files, mean = len(counts), float(counts.mean())
+    return bool(counts.var() / mean < 1 + 3 * np.sqrt((2 + 1 / mean) / files))
+
+
+def _ties_broken(expected: Floats, counts: Floats) -> Floats:
+    """With a little of the counts mixed in, so that files never rank against them."""
+    return np.asarray(0.98 * expected + 0.02 * counts)
 
 
 def _chances(counts: Floats) -> Floats:

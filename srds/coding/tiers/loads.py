@@ -1,6 +1,7 @@
-"""What a byte asked for costs the server's links, by how it is cached and who else is waiting."""
+"""What a byte asked for costs the links, by how it is cached and who else is waiting."""
 
 from fractions import Fraction
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -10,23 +11,26 @@ from numpy.typing import NDArray
 from srds.coding.delivery.baselines import routing
 from srds.coding.model.demand import File, Request, build_demand
 from srds.coding.model.placement import Budget, Placement
+from srds.coding.model.stripes import LIKE_FACTOR, MIN_STRIPE_BYTES
+from srds.coding.placements.carried import carried
 from srds.coding.placements.centralized import layers, subfile_count
 from srds.coding.schemes import SCHEMES, Scheme, deliver, place
+from srds.coding.tiers.sources import Filling, Neighbourhood
 from srds.common.model.errors import InputError
 from srds.common.model.network import Network
 from srds.common.model.settings import Settings, TierName
 
 Floats = NDArray[np.float64]
 
-STRIPE_BYTES = 2 << 20
-AHEAD_BELOW = 8  # A piece this many times shorter than those under way does not wait for them.
 _HEADER_BYTES = 16  # What a frame spends on naming one subfile.
 _MAX_SUBFILES = 1000  # Beyond this, planning and headers eat what a larger share gains.
 _MAX_PLANNED_PIECES = 60_000  # In one trial step. Larger crowds are taken to gain no more.
 _TRIAL_PIECES = 1500  # Small steps are tried with several sets of users, up to this much work.
-_PRESENCES = np.linspace(0, 1, 65) ** 2
+_PRESENCES = np.linspace(0, 1, 65) ** 2  # Closer near 0, where the gain of coding changes fastest.
+_MAX_BUDGETS = 256  # Remembered. An even share of a changing library is a new budget each time.
 
 
+@lru_cache(maxsize=_MAX_BUDGETS)
 def tier_name(budget: Budget) -> TierName:
     """`whole` also covers a file that only the larger caches hold, or only the relays."""
     if any(0 < share < 1 for share in budget.users):
@@ -34,16 +38,21 @@ def tier_name(budget: Budget) -> TierName:
     return "whole" if budget.relay or any(budget.users) else "none"
 
 
-class Pieces(NamedTuple):
-    """The stripes that demand is made of. Sums of unequal ones code only up to the shorter, and
-    `overlap` is the chance that another user's stripe reaches as far as a given byte."""
+def as_chosen(budget: Budget) -> Budget:
+    """The budget as the policy knows it. Where files are not cut, their origin means nothing."""
+    return budget if tier_name(budget) == "coded" else Budget(budget.users, budget.relay)
 
-    typical_bytes: float = STRIPE_BYTES
+
+class Pieces(NamedTuple):
+    """The lengths of the stripes that are asked for. An XOR saves only the length of its shorter
+    term, so `overlap` is the chance that another user's stripe reaches as far as a given byte."""
+
+    typical_bytes: float = MIN_STRIPE_BYTES
     overlap: float = 1.0
 
     @classmethod
     def of(cls, sizes: Floats, requests: Floats) -> "Pieces":
-        stripes = np.maximum(np.ceil(sizes / STRIPE_BYTES), 1)
+        stripes = np.maximum(np.ceil(sizes / MIN_STRIPE_BYTES), 1)
         lengths, counts = np.maximum(sizes / stripes, 1), requests * stripes
         bins = (4 * np.log2(lengths)).astype(int)
         count, volume = np.bincount(bins, counts), np.bincount(bins, counts * lengths)
@@ -52,9 +61,46 @@ class Pieces(NamedTuple):
         count, volume = count[count > 0], volume[count > 0]
         length = volume / count
         median = length[np.searchsorted(volume.cumsum(), volume.sum() / 2)]
-        steps = count * np.minimum(1, length * AHEAD_BELOW / median)
+        steps = count * np.minimum(1, length * LIKE_FACTOR / median)
         shared = count @ np.minimum.outer(length, length) @ steps / steps.sum()
         return cls(float(volume.sum() / count.sum()), float(shared / volume.sum()))
+
+
+class Cost(NamedTuple):
+    """Time on the links, in units of a byte on the server's. Only the `server` can send the first
+    part. Neighbours can help with the rest: it takes `unhelped` without them, and `helped` with."""
+
+    server: Floats
+    unhelped: Floats
+    helped: Floats
+
+    def busiest(self, company: float) -> Floats:
+        """The time on the busiest link. Downloads that come one by one take the sum of their
+        times. In `company`, the uplinks work while the server sends what only it has."""
+        in_turn = self.server + self.helped
+        quicker = np.where(self.unhelped > 0, self.helped / np.maximum(self.unhelped, 1e-300), 1)
+        together = np.maximum(self.server, (self.server + self.unhelped) * quicker)
+        return np.asarray(company * together + (1 - company) * in_turn)
+
+
+class Help(NamedTuple):
+    """What neighbours can do for a file of one budget. `reach` is, for each user, the part of what
+    it lacks that they hold. Their uplinks are `alone` times as fast as the server's links for one
+    download, and `together` times for all users at once."""
+
+    reach: Floats
+    alone: float = 0.0
+    together: float = 0.0
+
+
+@lru_cache(maxsize=_MAX_BUDGETS)
+def _centralized_subfiles(budget: Budget) -> int:
+    return sum(subfile_count(len(own), max(budget.users)) for _, own in layers(budget.users))
+
+
+@lru_cache(maxsize=_MAX_BUDGETS)
+def _shares_of(budget: Budget) -> Floats:
+    return np.array(budget.users, float)
 
 
 class _Trials(NamedTuple):
@@ -79,33 +125,60 @@ class LoadModel:
         self.degree = min(map(len, network.relays_of))
         fed = [sum(1 / len(network.relays_of[user]) for user in own) for own in network.users_of]
         self._link_weights = (np.array(fed) / np.array(network.speeds)) ** 4
+        self._neighbourhood = Neighbourhood(network)
+        self._without_uploads = network.with_rates(network.server_rates, [0] * len(network.users))
         self._trials: dict[Budget, _Trials | None] = {}
+        self._help: dict[Budget, Help] = {}
+        self._fillings: dict[tuple[Budget, Budget], Filling] = {}
         self._tables: dict[tuple[Budget, int], Floats] = {}
 
+    @cached_property
     def shares(self) -> list[Fraction]:
         """The shares worth trying for the coded tier: whole values of t, and halves if few."""
         users = len(self.network.users)
-        if self._settings.placement != "centralized":
-            return [Fraction(1, 8), Fraction(1, 4), Fraction(1, 2), Fraction(3, 4)]
-        steps = 2 * users if 1 < users <= 8 else users
-        return [
-            share
-            for step in range(1, steps)
-            if subfile_count(users, share := Fraction(step, steps)) <= _MAX_SUBFILES
-        ]
+        if self._settings.placement == "centralized":
+            steps = 2 * users if 1 < users <= 8 else users
+            shares = {Fraction(step, steps) for step in range(1, steps)}
+            shares = {share for share in shares if subfile_count(users, share) <= _MAX_SUBFILES}
+        else:
+            shares = {Fraction(1, 8), Fraction(1, 4), Fraction(1, 2), Fraction(3, 4)}
+        return sorted(shares | {self.one_copy} - {Fraction(0)})
+
+    @property
+    def one_copy(self) -> Fraction:
+        """The share at which the users of a relay hold a file once between them, if they can
+        upload it to each other. Otherwise 0."""
+        sizes = [len(users) for users in self.network.users_of if len(users) > 1]
+        return Fraction(1, min(sizes)) if sizes and self.network.upload_links else Fraction(0)
+
+    def fills_on_demand(self, full: Budget) -> bool:
+        """Whether caches of this size should take only files that have been asked for.
+
+        With uplinks that outrun the server's links, a file's first download can fill all the
+        caches. To send it ahead then saves no bytes, and wastes them if not every file fits.
+        """
+        quick = sum(self.network.upload_rates) >= sum(self.network.server_rates)
+        return quick and not full.relay and sum(full.users) < self.one_copy * len(full.users)
+
+    def placement(self, budget: Budget) -> Placement:
+        """Raises InputError if this budget cannot be placed."""
+        if not (origin := budget.origin):
+            return place(self._scheme, self.network, budget, self._settings)
+        base = place(self._scheme, origin.network, origin.budget, self._settings)
+        return carried(base, self.network, budget, origin)
 
     def allows(self, budget: Budget) -> bool:
         """Whether this budget can be placed, in few enough subfiles."""
-        if self._settings.placement == "centralized":
-            top = max(budget.users)
-            count = sum(subfile_count(len(own), top) for _, own in layers(budget.users))
-            if count > 2 * _MAX_SUBFILES:
-                return False
+        centralized = self._settings.placement == "centralized" and not budget.origin
+        if (
+            centralized and _centralized_subfiles(budget) > 2 * _MAX_SUBFILES
+        ):  # For two values of t.
+            return False
         return self._tried(budget) is not None
 
     def lacked(self, budget: Budget) -> Floats:
-        """For each user, the part of a file that the server sends it when it is alone."""
-        users = np.array(budget.users, float)
+        """For each user, the part of a file that neither it nor its relays hold."""
+        users = _shares_of(budget)
         relays = min(1.0, self.degree * float(budget.relay))
         if self._settings.cache_split == "even":
             return np.asarray((1 - users) * (1 - relays))
@@ -131,18 +204,61 @@ class LoadModel:
         trials = self._tried(budget)
         return trials.subfiles * _HEADER_BYTES if trials else 0
 
-    def cost(self, budget: Budget, presence: Floats, pieces: Pieces) -> Floats:
-        """Bytes sent for each byte asked for, if each other user waits for a file of the same
-        budget with the chance `presence`."""
-        if tier_name(budget) != "coded":
-            return np.full(len(presence), self.uncoded(budget))
-        presence = presence * pieces.overlap
+    def help(self, budget: Budget) -> Help:
+        if budget not in self._help:
+            found = Help(np.zeros(len(budget.users)))
+            if self.network.upload_links and any(budget.users) and (trials := self._tried(budget)):
+                found = Help(
+                    self._neighbourhood.reach(trials.placement.layout(MIN_STRIPE_BYTES)),
+                    *self._neighbourhood.speed_up(np.array(budget.users, bool)),
+                )
+            self._help[budget] = found
+        return self._help[budget]
+
+    def upload_penalty(self, budget: Budget) -> float:
+        """How much less neighbours gain by coding than the server does. If t users of a relay hold
+        a piece, the server's XOR serves t + 1 users, and a neighbour's serves t."""
+        holders = (
+            float(_shares_of(budget).max()) * len(self.network.links) / len(self.network.relays)
+        )
+        return 1 + 1 / max(holders, 1)
+
+    def filling(self, old: Budget, new: Budget) -> Filling:
+        """What it takes to move a byte of a file from one budget to the other."""
+        if (old, new) not in self._fillings:
+            before, after = self._tried(old), self._tried(new)
+            at_users = Filling(float(sum(new.users)))
+            if before and after:
+                layouts = (trials.placement.layout(MIN_STRIPE_BYTES) for trials in (before, after))
+                at_users = self._neighbourhood.filling(*layouts)
+            at_relays = float(new.relay) * len(self.network.relays) * (new.relay != old.relay)
+            self._fillings[old, new] = at_users._replace(server=at_users.server + at_relays)
+        return self._fillings[old, new]
+
+    def fill_cost(self, old: Budget, new: Budget) -> float:
+        """The `filling` as time on the links, in the units of a `Cost`."""
+        filling = self.filling(old, new)
+        return filling.server + filling.neighbours / (1 + self.help(old).together)
+
+    def cost(self, budget: Budget, presence: Floats, pieces: Pieces) -> Cost:
+        """Of each byte asked for, if each other user waits for a file of the same budget with the
+        chance `presence`."""
+        lacked, (reach, alone, together) = self.lacked(budget), self.help(budget)
+        ratio, headers = np.ones(len(presence)), 0.0
+        if tier_name(budget) == "coded":
+            ratio = self._coded_ratio(budget, presence * pieces.overlap)
+            headers = min(0.5, self.header_bytes(budget) / pieces.typical_bytes)
+        unhelped = float((lacked * reach).mean()) * (ratio + headers)
+        uploaded_ratio = np.minimum(1, ratio * self.upload_penalty(budget))
+        uplinks = (alone + presence * (together - alone)) / uploaded_ratio
+        server = float((lacked * (1 - reach)).mean()) * (ratio + headers)
+        return Cost(server, unhelped, unhelped / (1 + uplinks * ratio))
+
+    def _coded_ratio(self, budget: Budget, presence: Floats) -> Floats:
         known = min(len(_PRESENCES), int(np.searchsorted(_PRESENCES, presence.max())) + 1)
         if (budget, known) not in self._tables:
             self._tables[budget, known] = self._expected(budget, _PRESENCES[:known])
-        ratio = np.interp(presence, _PRESENCES[:known], self._tables[budget, known])
-        headers = min(0.5, self.header_bytes(budget) / pieces.typical_bytes)
-        return self.uncoded(budget) * (ratio + headers)
+        return np.asarray(np.interp(presence, _PRESENCES[:known], self._tables[budget, known]))
 
     def _expected(self, budget: Budget, presences: Floats) -> Floats:
         """The mean of `in_step` over a binomial number of other users."""
@@ -157,12 +273,12 @@ class LoadModel:
 
     def _tried(self, budget: Budget) -> _Trials | None:
         if budget not in self._trials:
-            if len(self._trials) > 256:  # An even share of a changing library is new each time.
-                self._trials.clear()
-                self._tables.clear()
+            if len(self._trials) > _MAX_BUDGETS:
+                for remembered in (self._trials, self._tables, self._help, self._fillings):
+                    remembered.clear()
             try:
-                placement = place(self._scheme, self.network, budget, self._settings)
-                subfiles = len(placement.layout(STRIPE_BYTES).lengths)
+                placement = self.placement(budget)
+                subfiles = len(placement.layout(MIN_STRIPE_BYTES).lengths)
                 self._trials[budget] = _Trials(placement, subfiles, {})
             except InputError:
                 self._trials[budget] = None
@@ -170,8 +286,8 @@ class LoadModel:
 
     def _planned(self, trials: _Trials, count: int) -> float:
         if count not in trials.ratios:
-            network, random = self.network, np.random.default_rng(count)
-            file = File(trials.placement.layout(STRIPE_BYTES))
+            network, random = self._without_uploads, np.random.default_rng(count)
+            file = File(trials.placement.layout(MIN_STRIPE_BYTES))
             repeats = min(24, max(1, _TRIAL_PIECES // (count * trials.subfiles)))
             coded = uncoded = 0.0
             for _ in range(1 if count == len(network.users) else repeats):

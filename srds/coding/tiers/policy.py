@@ -1,29 +1,37 @@
 """Give each file a tier, and change the caches only where the saving repays the filling."""
 
+import itertools
+import operator
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from srds.coding.model.arrays import Bools, Ints
 from srds.coding.model.placement import Budget
-from srds.coding.tiers.borders import Caches, Room, Search, Stage, fill
+from srds.coding.tiers.borders import Room, Search, Stage, caches_of, fill
 from srds.coding.tiers.counts import Forecast
-from srds.coding.tiers.loads import Floats, LoadModel, Pieces, tier_name
+from srds.coding.tiers.loads import Cost, Floats, LoadModel, Pieces, tier_name
 from srds.common.model.settings import TierName
 
 HORIZON = 10  # Demand is expected to last this many times as long as it has been remembered.
 _MAX_DRIFT = 1.25  # An even share is held until the library has grown or shrunk by this factor.
 _SWAP_GAIN = 0.01  # The least part of the load that moving files over the borders must save,
 _BORDER_GAIN = 0.025  # and that moving a border or the share must: the model is no more exact.
-_FINALISTS = 2
+_RANKS_PER_DOUBLING = 8  # Files within a tenth of each other's requests are filled in any order.
+# A file that may still be unfilled is given a new rank when it has risen by this much. Smaller
+# rises are not worth a change of the catalogue.
+RANK_RISE = _RANKS_PER_DOUBLING // 2
+_DOUBTS = 2  # A lead must be this many standard errors, so that chance requests move nothing.
+_FINALISTS = 2  # The search is rough, so this many of its best answers are packed and compared.
 
 
 @dataclass(frozen=True, eq=False)
 class Tiers:
-    """File i is placed with `budgets[of_file[i]]`. The higher its `value`, the sooner.
-    The first budget is that of files which are not cached."""
+    """File i is placed with `budgets[of_file[i]]`. Its `value` is the requests that it can
+    expect. The first budget is that of files which are not cached."""
 
     budgets: tuple[Budget, ...]
     of_file: Ints
@@ -33,7 +41,7 @@ class Tiers:
     def holding(cls, held: Sequence[Budget | None], none: Budget) -> "Tiers":
         """What the caches have now. None is a new file."""
         numbers = {none: 0}
-        objects = {id(budget): budget or none for budget in held}  # Hashing a budget is slow.
+        objects = {id(budget): budget or none for budget in held}  # Comparing budgets is slow.
         by_id = {key: numbers.setdefault(budget, len(numbers)) for key, budget in objects.items()}
         of_file = np.fromiter(map(by_id.__getitem__, map(id, held)), np.int64, len(held))
         return cls(tuple(numbers), of_file, np.zeros(len(held)))
@@ -42,8 +50,12 @@ class Tiers:
     def names(self) -> list[TierName]:
         return [tier_name(budget) for budget in self.budgets]
 
-    def emptied(self) -> "Tiers":
-        return Tiers(self.budgets[:1], np.zeros_like(self.of_file), self.value)
+    @cached_property
+    def ranks(self) -> Ints:
+        """Caches are filled with the files of the highest rank first. The least valuable have 0."""
+        value = np.maximum(self.value, 1e-9)
+        doublings = np.log2(value / value.min(initial=np.inf))
+        return np.asarray(np.round(_RANKS_PER_DOUBLING * doublings), np.int64)
 
     def among(self, *tiers: TierName) -> Bools:
         """Which files are in one of these tiers."""
@@ -58,48 +70,65 @@ class Tiers:
         there = [other.budgets.index(b) if b in other.budgets else -1 for b in self.budgets]
         return np.asarray(np.array(there)[self.of_file] != other.of_file)
 
-    def fill_bytes(self, sizes: Ints, relays: int) -> Floats:
-        """What the server sends to place each file."""
-        copies = [float(np.array(b.users, float).sum() + b.relay * relays) for b in self.budgets]
-        return np.asarray(np.array(copies)[self.of_file] * sizes)
+    def having(self, budget: Budget) -> Bools:
+        return np.array([own == budget for own in self.budgets])[self.of_file]
+
+    def covering(self, budget: Budget) -> Bools:
+        """Which files every node has at least this share of."""
+        covers = [
+            own.relay >= budget.relay and all(map(operator.ge, own.users, budget.users))
+            for own in self.budgets
+        ]
+        return np.array(covers)[self.of_file]
+
+
+class Outlook(NamedTuple):
+    """What is known of demand. With no `forecast`, all files count as equal. `busy_users` is how
+    many wait at once, as one of them sees it. `uniform` asks for the paper's placement.
+    `asked` marks the files that anyone has asked for."""
+
+    forecast: Forecast | None
+    busy_users: float = 1.0
+    pinned: Bools | None = None
+    uniform: bool = False
+    asked: Bools | None = None
 
 
 def choose_tiers(
     model: LoadModel,
     full: Budget,
     sizes: Ints,
-    forecast: Forecast | None,
-    busy_users: float,
+    outlook: Outlook,
     held: Tiers | None = None,
-    pinned: Bools | None = None,
+    *,
+    may_move: bool = True,
 ) -> Tiers:
-    """`full` is each cache as a share of the library. With no `forecast` all files are equal.
-    `busy_users` is how many users wait at once, as one of them sees it."""
-    choice = _Choice(model, full, sizes, forecast, busy_users, held, pinned)
-    return choice.by_popularity() if forecast else choice.even()
+    """`full` is each cache as a share of the library, and `held` what the caches have now.
+    Unless files `may_move`, they only take free room, and only leave to make room for pins."""
+    choice = _Choice(model, full, sizes, outlook, held)
+    if not outlook.forecast:
+        return choice.even(may_move=may_move)
+    return choice.by_popularity() if may_move else choice.unmoved()
 
 
 class _Choice:
+    """The candidates for one decision. Each is a list of stages, which `fill` packs with files."""
+
     def __init__(
-        self,
-        model: LoadModel,
-        full: Budget,
-        sizes: Ints,
-        forecast: Forecast | None,
-        busy_users: float,
-        held: Tiers | None,
-        pinned: Bools | None,
+        self, model: LoadModel, full: Budget, sizes: Ints, outlook: Outlook, held: Tiers | None
     ) -> None:
         self._model, self._full, self._sizes = model, full, sizes
-        self._caches = caches = Caches(full, model.degree)
+        self._caches = caches = caches_of(full, model.degree)
         self._held = held or Tiers.holding([None] * len(sizes), caches.none)
-        self._company = min(1, max(0, busy_users - 1) / max(1, len(full.users) - 1))
-        forecast = forecast or Forecast(np.ones(len(sizes)), np.zeros(len(sizes)))
+        # The chance that a given other user is waiting too.
+        self._company = min(1, max(0, outlook.busy_users - 1) / max(1, len(full.users) - 1))
+        forecast = outlook.forecast or Forecast(np.ones(len(sizes)), np.zeros(len(sizes)))
         requests, self._doubt = forecast.requests, forecast.doubt
-        pinned = np.zeros(len(sizes), bool) if pinned is None else pinned
+        pinned = np.zeros(len(sizes), bool) if outlook.pinned is None else outlook.pinned
         self._requests = np.where(pinned, 2 * requests.max(initial=1), requests)
+        self._by_requests = np.argsort(-self._requests, kind="stable")
         self._pieces = Pieces.of(sizes.astype(float), self._requests)
-        self._orders: dict[tuple[TierName, float], Ints] = {}
+        self._claims: dict[Budget, Ints] = {}
         # Pinned files are whole if they fit. The others share what is left.
         room, stages = Room.of(full, int(sizes.sum())), list(map(Stage, caches.whole))
         order = np.flatnonzero(pinned)
@@ -109,76 +138,107 @@ class _Choice:
         for files in self._pins:
             self._left[files] = False
         self._even = self._room.spread_over(int(sizes[self._left].sum())) if len(order) else full
+        self._candidates, self._growing = self._left, False
+        if outlook.asked is not None and not outlook.uniform and model.fills_on_demand(full):
+            self._candidates = self._left & (outlook.asked | self._held.among("whole", "coded"))
+            one_copy_bytes = model.one_copy * int(sizes[self._candidates].sum())
+            self._growing = one_copy_bytes < max(self._room.users)
 
-    def even(self) -> Tiers:
-        """The paper's placement, but a share is held while the library changes a little."""
+    def even(self, *, may_move: bool) -> Tiers:
+        """The same share of every file. The share that is held stays while the library changes a
+        little, and when files are pinned: those that no longer fit are left uncached."""
         totals = self._held.totals(self._sizes * self._left)
-        old = self._held.budgets[int(np.argmax(totals * [n != "none" for n in self._held.names]))]
-        pairs = {*zip(old.users, self._even.users, strict=True), (old.relay, self._even.relay)}
-        near = all(new / _MAX_DRIFT <= share <= new * _MAX_DRIFT for share, new in pairs)
-        if near and old != self._even:
-            return self._packed([Stage(old)], np.inf)
-        return self._assigned([Stage(self._even)], [np.flatnonzero(self._left)])
+        totals[0] = 0
+        share = self._held.budgets[int(totals.argmax())]
+        drifted = not _near(share, self._even) and not _near(share, self._full)
+        if not totals.any() or (may_move and drifted):
+            share = self._even
+        if share == self._even:
+            return self._assigned([Stage(share)], [np.flatnonzero(self._candidates)])
+        return self._packed([Stage(share)], [self._holders_first(self._held.having(share))])
+
+    def unmoved(self) -> Tiers:
+        """Every file keeps its budget, as far as there is room. A whole file that no longer fits
+        the smaller caches stays in the larger ones. Other files take the room that is left."""
+        held, order = self._held, self._by_requests
+        whole, coded = self._held_stages("whole"), self._held_stages("coded")
+        levels = list(map(Stage, self._caches.whole))
+        stages = [*whole, *levels, *coded, *(Stage(stage.budget) for stage in coded[:1]), *levels]
+        orders = [order[held.having(stage.budget)[order]] for stage in whole]
+        orders += [order[held.covering(stage.budget)[order]] for stage in levels]
+        orders += [order[held.having(stage.budget)[order]] for stage in coded]
+        orders += [self._holders_first(held.among("whole", "coded"))] * (len(stages) - len(orders))
+        return self._packed(stages, orders)
 
     def by_popularity(self) -> Tiers:
-        stay = self._packed(self._held_stages(), np.inf)
-        load, filling = self._load(stay), self._filling(stay)
-        best, most = stay, 0.0
+        best = unmoved = self.unmoved()
+        load, filling, most = self._load(unmoved), self._filling(unmoved), 0.0
         for least_gain, stages in self._options():
-            tiers = self._packed(stages, 1)
+            tiers = self._packed(stages, [self._by_claim(stage.budget) for stage in stages])
             saving = load - self._load(tiers) - least_gain * load
-            # Free room is filled whatever is chosen, so only the bytes beyond that count.
-            net = HORIZON * saving - max(0, self._filling(tiers) - filling)
-            if net > most:
-                best, most = tiers, net
+            if HORIZON * saving > most:
+                # Free room is filled whatever is chosen, so only the bytes beyond that count.
+                net = HORIZON * saving - max(0, self._filling(tiers) - filling)
+                if net > most:
+                    best, most = tiers, net
         return best
 
     def _options(self) -> Iterator[tuple[float, list[Stage]]]:
         """Each with the part of the load that it must save."""
-        held = self._held_stages()
-        yield _SWAP_GAIN, held
-        if not self._held.among("whole", "coded")[self._left].any() and not self._company:
+        levels = list(map(Stage, self._caches.whole))
+        coded = [Stage(stage.budget) for stage in self._held_stages("coded")[:1]]
+        if coded:  # The borders and the share stay, and files change places.
+            yield _SWAP_GAIN, [*self._held_stages("whole"), *coded, *levels]
+        # At equal load, whole files win: they need no company, no neighbours and no decoding.
+        yield _SWAP_GAIN, levels
+        if not self._company and not self._model.one_copy:
             return
-        # At equal load, whole files win: they need no company, and no decoding.
-        yield _SWAP_GAIN, list(map(Stage, self._caches.whole))
-        if not self._company:
-            return
-        if tier_name(self._even) == "coded" and self._model.allows(self._even):
-            yield _BORDER_GAIN, [Stage(self._even)]
+        even = self._even
+        if not self._growing and tier_name(even) == "coded" and self._model.allows(even):
+            yield _BORDER_GAIN, [Stage(even)]
         sizes, requests = self._sizes[self._left], self._requests[self._left]
         search = Search(self._model, self._caches, self._room, sizes, requests)
-        found = sorted(search.candidates(self._company, self._pieces), key=lambda pair: pair[0])
-        coded = {stage.budget for stage in held if tier_name(stage.budget) == "coded"}
+        # While the caches have room for all that is asked for, nobody knows how many files will
+        # compete for it. Another share would be sent again when they do, so one copy is kept.
+        shares = [self._model.one_copy] if self._growing else self._model.shares
+        found = sorted(search.candidates(shares, self._company, self._pieces), key=lambda x: x[0])
         for rank, (_, stages) in enumerate(found):
-            if rank < _FINALISTS or coded.intersection(stage.budget for stage in stages):
+            if rank < _FINALISTS or (coded and coded[0] in stages):
                 yield _BORDER_GAIN, stages
 
-    def _held_stages(self) -> list[Stage]:
-        """The borders and the share as they are. Room that has come free goes to the last tier."""
-        held = self._held
-        totals = dict(zip(held.budgets, held.totals(self._sizes * self._left), strict=True))
-        whole = [Stage(budget, totals[budget]) for budget in self._caches.whole if budget in totals]
-        coded = [budget for budget in totals if tier_name(budget) == "coded" and totals[budget]]
-        rest = list(map(Stage, self._caches.whole))
-        return [*whole, Stage(max(coded, key=totals.__getitem__)), *rest] if coded else rest
+    def _held_stages(self, tier: TierName) -> list[Stage]:
+        """The budgets that files of this tier have now, each limited to its present bytes. Whole
+        ones come in the order of their rank among the caches' levels, and coded ones by size."""
+        held, levels = self._held, self._caches.whole
+        totals = held.totals(self._sizes * self._left).tolist()
+        stages = [
+            Stage(budget, total)
+            for budget, name, total in zip(held.budgets, held.names, totals, strict=True)
+            if name == tier and total
+        ]
+        rank = {budget: number for number, budget in enumerate(levels)}
+        return sorted(stages, key=lambda s: (rank.get(s.budget, len(levels)), -s.limit_bytes))
 
-    def _packed(self, stages: list[Stage], inertia: float) -> Tiers:
-        orders = [self._order(tier_name(stage.budget), inertia) for stage in stages]
-        return self._assigned(stages, fill(stages, orders, self._sizes, self._left, self._room)[0])
+    def _packed(self, stages: list[Stage], orders: list[Ints]) -> Tiers:
+        return self._assigned(
+            stages, fill(stages, orders, self._sizes, self._candidates, self._room)[0]
+        )
 
-    def _order(self, tier: TierName, inertia: float) -> Ints:
-        """The files by their claim to a tier. One that is there already keeps its place until
-        another is ahead by more than the counts' noise, and by enough to repay its own fill."""
-        if (tier, inertia) not in self._orders:
-            inside = self._held.among("whole", tier)
-            if inertia == np.inf:
-                rank = np.where(self._held.among(tier), 0, np.where(inside, 1, 2))
-                self._orders[tier, inertia] = np.lexsort((-self._requests, rank))
-            else:
-                repay = len(self._full.users) / HORIZON / (1 if tier == "whole" else 2)
-                claim = self._requests + inside * (2 * self._doubt + repay)
-                self._orders[tier, inertia] = np.argsort(-claim, kind="stable")
-        return self._orders[tier, inertia]
+    def _holders_first(self, holders: Bools) -> Ints:
+        """All files by their requests, but these before the others."""
+        order = self._by_requests
+        return np.append(order[holders[order]], order[~holders[order]])
+
+    def _by_claim(self, budget: Budget) -> Ints:
+        """The files by their claim to a budget. One that is in its tier already keeps its place
+        until another is ahead by more than the counts' noise, and by enough to repay the fill."""
+        if budget not in self._claims:
+            inside = self._held.among("whole", tier_name(budget))
+            repay = self._model.fill_cost(self._caches.none, budget) / HORIZON
+            claim = self._requests + inside * (_DOUBTS * self._doubt + repay)
+            order = self._by_requests  # Nearly right already, which makes the sort quick.
+            self._claims[budget] = order[np.argsort(-claim[order], kind="stable")]
+        return self._claims[budget]
 
     def _assigned(self, stages: list[Stage], chosen: list[Ints]) -> Tiers:
         numbers = {self._caches.none: 0}
@@ -190,18 +250,31 @@ class _Choice:
         return Tiers(tuple(numbers), of_file, self._requests)
 
     def _load(self, tiers: Tiers) -> float:
-        """The bytes that the forecast's requests would put on the server's links."""
+        """The time that the forecast's requests would take on the busiest link."""
         asked = tiers.totals(self._sizes * self._requests)
         waiting = asked * [
             1.0 if name == "coded" else self._model.uncoded(budget)
             for budget, name in zip(tiers.budgets, tiers.names, strict=True)
         ]
         presence = self._company * waiting / max(waiting.sum(), 1e-300)
-        return sum(
-            float(asked[n] * self._model.cost(budget, presence[n : n + 1], self._pieces)[0])
+        parts = sum(
+            asked[n] * np.array(self._model.cost(budget, presence[n : n + 1], self._pieces))
             for n, budget in enumerate(tiers.budgets)
         )
+        return float(Cost(*np.asarray(parts)).busiest(self._company)[0])
 
     def _filling(self, tiers: Tiers) -> float:
-        sent = tiers.fill_bytes(self._sizes, len(self._model.network.relays))
-        return float(sent[tiers.differing(self._held)].sum())
+        """The time that the links need to turn what is held into this."""
+        held = self._held
+        moves = np.bincount(held.of_file * len(tiers.budgets) + tiers.of_file, self._sizes)
+        pairs = itertools.product(held.budgets, tiers.budgets)
+        return sum(
+            size * self._model.fill_cost(old, new)
+            for (old, new), size in zip(pairs, moves.tolist(), strict=False)
+            if size and old != new
+        )
+
+
+def _near(held: Budget, wanted: Budget) -> bool:
+    pairs = {*zip(held.users, wanted.users, strict=True), (held.relay, wanted.relay)}
+    return all(new / _MAX_DRIFT <= share <= new * _MAX_DRIFT for share, new in pairs)

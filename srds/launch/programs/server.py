@@ -1,28 +1,51 @@
 """The server's process."""
 
+import contextlib
+import logging
 import time
 from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn
 
+from srds.coding.schemes import budget_for, place
+from srds.common.model.errors import InputError
 from srds.common.model.network import SERVER
+from srds.common.model.origins import check_origin_caches, read_credentials
 from srds.common.model.settings import Striping
 from srds.common.store.catalogue import Catalogue
-from srds.launch.node_process import NodeProcess
+from srds.common.store.library import MOUNT_IT
+from srds.launch.node_config import NodeConfig
+from srds.launch.node_process import NodeProcess, Reloading
 from srds.launch.workspace import check_outside
-from srds.scenarios.own_scheme import find_scheme
+from srds.scenarios.own_scheme import scheme_for
+from srds.server.library.publisher import Publisher
 from srds.server.node import Server
-from srds.server.publisher import Publisher
-from srds.server.tiering import Tiering
+from srds.server.popularity.start_counts import unpack_counts
+from srds.server.popularity.tiering import Tiering
 
 if TYPE_CHECKING:
-    from srds.common.runtime.http_messages import Response
-    from srds.common.runtime.web import Pages
+    from srds.common.http.messages import Response
+    from srds.common.http.routes import Pages
 
 
-def run_server(process: NodeProcess, library: Path, striping: Striping, *, exact: bool) -> NoReturn:
-    check_outside(library, process.state, "the state folder")
+def run_server(
+    process: NodeProcess,
+    library: Path | None,
+    striping: Striping,
+    origin_credentials: Path | None,
+    *,
+    exact: bool,
+) -> NoReturn:
+    if library:
+        check_outside(library, process.state, "the state folder")
+        with contextlib.suppress(OSError):  # The server says by itself why it cannot read it.
+            if not process.config.tuning.origins and not any(library.iterdir()):
+                logging.getLogger("srds").warning(
+                    "the library is empty: if it is a share, %s", MOUNT_IT
+                )
     network, settings = process.network, process.config.coding
-    scheme = find_scheme(settings.scheme)
+    check_origin_caches(settings, network, process.config.tuning)
+    credentials = read_credentials(origin_credentials, process.config.tuning)
+    scheme = scheme_for(settings)
     signing_key = process.keys.signing if process.keys else None
     tiering = Tiering(network, scheme, settings, process.config.tiers, process.state, time.time_ns)
     publisher = Publisher(
@@ -46,11 +69,12 @@ def run_server(process: NodeProcess, library: Path, striping: Striping, *, exact
         publisher,
         process.loop.spawn,
         process.first_id,
+        credentials,
     )
 
     def pages() -> "Pages":
-        from srds.common.runtime.tier_listing import tier_listing
-        from srds.server.pages import ServerPages
+        from srds.common.http.tier_listing import tier_listing
+        from srds.server.status.pages import ServerPages
 
         def tiers() -> "Response":
             catalogue = edition.catalogue if (edition := server.edition) else Catalogue()
@@ -60,6 +84,16 @@ def run_server(process: NodeProcess, library: Path, striping: Striping, *, exact
 
         return ServerPages(lambda: process.loop.call(server.status), tiers)
 
+    def check(new: NodeConfig) -> None:
+        before, after = process.as_read.config.tuning, new.config.tuning
+        # Origins that the command line gave are not in the file, and stay as they are.
+        tuning = process.config.tuning if before.origins == after.origins else after
+        if not library and not tuning.origins:
+            raise InputError("there would be nothing to serve: no library, and no origin")
+        check_origin_caches(new.config.coding, new.network, tuning)
+        read_credentials(origin_credentials, tuning)
+        _check_placement(new, edition.catalogue if (edition := server.edition) else Catalogue())
+
     process.run(
         server,
         pages,
@@ -67,4 +101,20 @@ def run_server(process: NodeProcess, library: Path, striping: Striping, *, exact
             "status": lambda _: process.loop.call(server.status),
             "plan": lambda _: process.loop.call(server.party_summary),
         },
+        Reloading(check, counters=server.totals()),
     )
+
+
+def _check_placement(new: NodeConfig, catalogue: Catalogue) -> None:
+    """As the next server will place it: a cache may be larger than the library is just now."""
+    settings, scheme = new.config.coding, scheme_for(new.config.coding)
+    if new.config.tiers.start:
+        unpack_counts(new.config.tiers.start)
+    if catalogue.by_name and not (scheme.slow_to_place and settings.placement == "centralized"):
+        files, size = len(catalogue.by_name), catalogue.total_bytes
+        place(
+            scheme,
+            new.network,
+            budget_for(new.network, settings, files, size, clamp=True),
+            settings,
+        )

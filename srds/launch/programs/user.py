@@ -5,13 +5,17 @@ import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
+from srds.common.model.errors import InputError
+from srds.common.model.node_settings import stated_cache
+from srds.common.model.units import parse_bytes
 from srds.common.store.storage import drafted
-from srds.launch.node_process import NodeProcess
-from srds.user.fetching import fetch_all
+from srds.launch.node_config import NodeConfig
+from srds.launch.node_process import NodeProcess, Reloading
+from srds.user.gateway.fetching import fetch_all
 from srds.user.node import User
 
 if TYPE_CHECKING:
-    from srds.common.runtime.web import Pages
+    from srds.common.http.routes import Pages
 
 
 def run_user(process: NodeProcess) -> NoReturn:
@@ -26,11 +30,14 @@ def run_user(process: NodeProcess) -> NoReturn:
         process.verify_key,
         process.first_id,
     )
+    user.stated_cache = stated_cache(user.name, process.config)
 
     def pages() -> "Pages":
-        from srds.user.gateway import Gateway
+        from srds.user.gateway.content import Content
+        from srds.user.gateway.routes import Gateway
 
-        return Gateway(process.loop, user)
+        folders = process.folder("cache").path, process.folder("downloads").path
+        return Gateway(process.loop, user, Content(process.loop, user, *folders))
 
     def deliver(order: dict[str, Any]) -> float:
         """Fetch a file, and return the time at which all of it was verified."""
@@ -45,4 +52,15 @@ def run_user(process: NodeProcess) -> NoReturn:
         loop.call(lambda: user.downloads.retain(lambda key: key != entry.key))
         return True
 
-    process.run(user, pages, {"deliver": deliver, "save": save})
+    def check(new: NodeConfig) -> None:
+        if new.keys and new.keys.catalogue != process.verify_key:
+            raise InputError("these keys are those of another server: restart this user")
+
+    def apply(new: NodeConfig) -> None:
+        """In place, so that the clients keep their connections."""
+        user.tuning, network = new.config.tuning, new.network
+        user.stated_cache = stated_cache(user.name, new.config)
+        user.downloads.limit_bytes = parse_bytes(user.tuning.downloads)
+        user.helping.uploader.bytes_per_s = network.upload_rates[network.users.index(user.name)]
+
+    process.run(user, pages, {"deliver": deliver, "save": save}, Reloading(check, apply))

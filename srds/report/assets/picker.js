@@ -40,7 +40,9 @@ function choices(plan, picked) {
     const users = (term) => term.users.map((user) => user + 1).join(",");
     const xors = message.sums.map((terms) => terms.map(users).join(" ⊕ "));
     const sums = xors.length > PARTS_LISTED ? `${xors[0]} | … | ${xors.at(-1)}` : xors.join(" | ");
-    const kind = { stored: " · stored", mds: " · MDS", xor: "" }[message.kind] ?? " · mixed";
+    const upload = ` · from ${message.source + 1}`;
+    const kinds = { stored: " · stored", mds: " · MDS", xor: "", upload };
+    const kind = kinds[message.kind] ?? " · mixed";
     const button = html("button", { value: number, "aria-pressed": number === picked }, sums, kind);
     groups[message.relays.length > 1 ? plan.relays.length : message.relays[0]].push(button);
   });
@@ -57,11 +59,15 @@ function routeOf(plan, message, nodes, links) {
   const sums = lettered(message);
   const xors = sums.map((sum) => sum.map((block) => block.letter).join(" ⊕ "));
   const sent = xors.length > PARTS_LISTED ? `${xors.length} XORs` : xors.join(", ");
-  const captions = new Map([["server", message.kind === "stored" ? "idle" : sent]]);
+  const captions = new Map([["server", fromServer(message) ? sent : "idle"]]);
   const lit = new Set();
   for (const relay of message.relays) {
     captions.set(plan.relays[relay], message.relays.length > 1 ? "one share" : sent);
-    if (message.kind !== "stored") lit.add(`server/${plan.relays[relay]}`);
+    if (fromServer(message)) lit.add(`server/${plan.relays[relay]}`);
+    if (message.kind === "upload") {
+      captions.set(plan.users[message.source], `sends ${sent}`);
+      lit.add(`${plan.relays[relay]}/${plan.users[message.source]}`);
+    }
   }
   for (const block of sums.flat()) {
     for (const user of block.users) {

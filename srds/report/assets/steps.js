@@ -46,7 +46,7 @@ function steps(plan, message) {
   const split = blocks.some((block) => block.parts.some((p) => p.share !== "1" && !p.coded));
   const cancels = sums.some((sum) => sum.length > 1);
   return [
-    html("h3", {}, `1. ${making(message, sums)}`),
+    html("h3", {}, `1. ${making(plan, message, sums)}`),
     blocks.map((block) => blockCard(plan, block, longest)),
     split && html("p", { class: "hint" }, SPLIT_PIECES),
     html("h3", {}, `2. ${named(plan.relays, message.relays)} ${forwarding(message)}`),
@@ -58,9 +58,13 @@ function steps(plan, message) {
   ];
 }
 
+function fromServer(message) {
+  return message.kind !== "stored" && message.kind !== "upload";
+}
+
 function total(plan, relay) {
   const lengths = plan.messages
-    .filter((message) => message.kind !== "stored" && message.relays.includes(relay))
+    .filter((message) => fromServer(message) && message.relays.includes(relay))
     .map((message) => message.length.fraction);
   const { coded, routing } = plan.loads[relay];
   const terms = lengths.length > 1 && lengths.length <= PARTS_LISTED;
@@ -71,9 +75,13 @@ function total(plan, relay) {
   );
 }
 
-function making(message, sums) {
+function making(plan, message, sums) {
   const count = sums.flat().length;
   if (message.kind === "stored") return "The relay reads one block from its own cache";
+  if (message.kind === "upload") {
+    const work = count === 1 ? "reads one block" : `XORs ${count} blocks`;
+    return `${plan.users[message.source]} ${work} from its own cache`;
+  }
   if (count === 1) return "The server reads one block, and XORs it with nothing";
   if (sums.length === 1) return `The server XORs ${count} blocks`;
   return `The server makes ${sums.length} XORs of ${count} blocks`;
@@ -91,6 +99,12 @@ function travelling(plan, message, sums) {
   switch (message.kind) {
     case "stored":
       return [all, ` ${size} goes to ${users}. The server's links carry none of it.`];
+    case "upload":
+      return [
+        all,
+        ` ${size} crosses the uplink of ${plan.users[message.source]} once, and goes on to ` +
+          `${users}. The server's links carry none of it.`,
+      ];
     case "xor":
       return [all, ` ${size} crosses the server's link once, and goes on to ${users}.`];
     case "mds":
@@ -100,6 +114,13 @@ function travelling(plan, message, sums) {
         ` into one share for each relay ${size} with an MDS code: an erasure code with which ` +
           `the message comes back from any ${counted(message.needed, "share")}. ` +
           "So a user can read it from whichever of these relays it has.",
+      ];
+    case "reduced":
+      return [
+        "Some of these users want the same file, so ",
+        all,
+        ` depend on each other. The server sends only ${message.needed} of them ${size}, and ` +
+          "each user gets those that were left out by XORing those that came.",
       ];
     case "linear":
       return [

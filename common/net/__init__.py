@@ -1,0 +1,1 @@
+"""Sockets, sessions and the loop that runs a node."""

@@ -1,0 +1,271 @@
+"""What every role does alike: sessions on its links, heartbeats, counters and background work.
+
+A node has no socket and no clock. It is handed frames and the time, and sends through `Wires`.
+Within a session a link loses and reorders nothing: the first gap ends the session.
+"""
+
+import logging
+import math
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from copy import copy
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from srds.common.model.settings import Tuning
+from srds.common.model.status import LinkEnd, NodeStatus, OwnStatus
+from srds.common.wire.envelope import WireVersionError, decode, encode
+from srds.common.wire.fill_messages import Pages
+from srds.common.wire.messages import (
+    AskUpload,
+    ByteCounts,
+    Credit,
+    Credited,
+    Data,
+    Hello,
+    Over,
+    Reset,
+    WireMessage,
+)
+from srds.common.wire.packing import Buffer, FormatError
+from srds.common.wire.upload_messages import Upload
+
+Chore = Iterator[None]
+"""Long work that yields every few milliseconds, so that heartbeats go on."""
+
+_PROBLEM_SHOWN_S = 60.0
+_DROPS_LOGGED = 10
+_CREDIT_DELAY_S = 0.03
+_CREDIT_BYTES, _CREDIT_BYTES_PER_S = 1 << 20, 1e7
+
+
+class Wires(Protocol):
+    def dial(self, peer: str) -> bytes:
+        """Replace the connection to a node above, and return its route."""
+
+    def send(self, route: bytes, frames: Sequence[Buffer]) -> bool:
+        """Never blocks. False if the route is gone or full."""
+
+
+@dataclass
+class Link:
+    """The counters last for the node's life, and everything below them for one session."""
+
+    peer: str
+    dialled: bool
+    sent: ByteCounts = field(default_factory=ByteCounts)
+    received: ByteCounts = field(default_factory=ByteCounts)
+    route: bytes | None = None
+    up: bool = False
+    heard_at: float = 0.0
+    next_out: int = 0
+    next_in: int = 0
+    frames_out: int = 0  # Those that need credit.
+    frames_in: int = 0
+    uncredited: int = 0  # Bytes that the next credit will make room for.
+    credit_at: float = math.inf
+
+    def owe_credit(self, size: int, now: float) -> None:
+        """A message for every frame would cost more than the frame, so large ones wait for
+        company. Small ones do not, since the sender is timing the link with them."""
+        self.uncredited += size
+        delay_s = min(size / _CREDIT_BYTES_PER_S, _CREDIT_DELAY_S)
+        self.credit_at = min(self.credit_at, now + delay_s * (self.uncredited < _CREDIT_BYTES))
+
+
+class Node(ABC):
+    def __init__(
+        self, name: str, above: Iterable[str], below: Iterable[str], wires: Wires, tuning: Tuning
+    ) -> None:
+        self.name = name
+        self.tuning = tuning
+        self.log = logging.getLogger("srds").getChild(name)
+        self.links = {peer: Link(peer, dialled=True) for peer in above}
+        self.links |= {peer: Link(peer, dialled=False) for peer in below}
+        self.now = 0.0
+        self.dropped_frames = 0
+        self.chores: deque[Chore] = deque()
+        self._wires = wires
+        self._problems: dict[str, tuple[str, float]] = {}
+        self._beat_at = self._redial_at = 0.0
+        self._broken: set[str] = set()
+
+    @abstractmethod
+    def on_message(self, peer: str, message: WireMessage, payload: memoryview) -> None:
+        """Raises FormatError for a message that this peer should not have sent."""
+
+    @abstractmethod
+    def on_link(self, peer: str, up: bool) -> None: ...
+
+    @abstractmethod
+    def heartbeat(self) -> None: ...
+
+    @abstractmethod
+    def work(self) -> float:
+        """Do what is due, and return the seconds until something else may be."""
+
+    @abstractmethod
+    def summary(self) -> NodeStatus: ...
+
+    def own_status(self) -> OwnStatus:
+        ends = [LinkEnd(e.peer, e.up, copy(e.sent), copy(e.received)) for e in self.links.values()]
+        return OwnStatus(self.summary(), ends)
+
+    @property
+    def problem(self) -> str:
+        """What went wrong here of late: the node's own trouble, or else one with a link."""
+        return next(iter(self.problems(sorted(self._problems, key=self.links.__contains__))), "")
+
+    def problems(self, subjects: Iterable[str]) -> list[str]:
+        found = (self._problems[subject] for subject in subjects if subject in self._problems)
+        return [text for text, at in found if self.now - at < _PROBLEM_SHOWN_S]
+
+    def complain(self, text: str, subject: str = "") -> None:
+        """Log a problem once, however often it recurs, and show it in the status.
+
+        It replaces the last one on its subject: a neighbour's name, or a word after a slash.
+        """
+        if [text := text[:1000]] != self.problems([subject]):
+            self.log.warning("%s", text)
+        self._problems[subject] = (text, self.now)
+
+    def withdraw_complaint(self, subject: str) -> None:
+        self._problems.pop(subject, None)
+
+    def beat_soon(self, within_s: float = -math.inf) -> None:
+        self._beat_at = min(self._beat_at, self.now + within_s)
+
+    def step(self, now: float) -> float:
+        """Run timers and a slice of work. Returns how long the node can sleep."""
+        self.now = now
+        for link in self.links.values():
+            silent = link.route and now - link.heard_at > self.tuning.link_timeout_s
+            if silent or link.peer in self._broken:
+                self._end_session(link, "it is silent" if silent else "it cannot be reached")
+        if now >= self._redial_at:
+            self._redial_at = now + self.tuning.beat_s / 4
+            for link in self.links.values():
+                if link.dialled and not link.route:
+                    link.route, link.heard_at = self._wires.dial(link.peer), now
+                    self._transmit(link, Hello(), b"")
+        if self.chores:
+            chore = self.chores.popleft()
+            for _ in chore:
+                self.chores.append(chore)
+                break
+        pause = self.work()
+        if now >= self._beat_at:
+            self._beat_at = now + self.tuning.beat_s
+            self.heartbeat()
+        if any(link.dialled and not link.route for link in self.links.values()):
+            pause = min(pause, self._redial_at - now)
+        return 0.0 if self.chores or self._broken else max(0.0, min(pause, self._beat_at - now))
+
+    def receive(self, peer: str, route: bytes, frames: Sequence[Buffer], now: float) -> None:
+        self.now = now
+        try:
+            if peer not in self.links:
+                raise FormatError("it is not a neighbour")
+            link = self.links[peer]
+            envelope, payload = decode(frames)
+            message = envelope.message
+            if self._in_session(link, route, envelope.sequence, message):
+                _count(link.received, message, frames)
+                if isinstance(message, Credited):
+                    link.frames_in += 1
+                    link.owe_credit(len(payload), now)
+                if not isinstance(message, Hello):
+                    self.on_message(peer, message, payload)
+        except WireVersionError as error:
+            self.dropped_frames += 1
+            self.complain(f"{peer} speaks {error}", peer)
+            if not self.links[peer].dialled:  # So that the other end can say so too.
+                self._wires.send(route, encode(0, Reset()))
+        except FormatError as error:
+            self.dropped_frames += 1
+            if self.dropped_frames <= _DROPS_LOGGED or self.dropped_frames.bit_count() == 1:
+                self.log.warning("dropped frame %d, from %r: %s", self.dropped_frames, peer, error)
+
+    def send(self, peer: str, message: WireMessage, payload: Buffer = b"") -> None:
+        """A message for a link that is down is lost; the protocol asks again."""
+        if (link := self.links.get(peer)) and link.up:
+            self._transmit(link, message, payload)
+
+    def add_link_above(self, peer: str) -> None:
+        self.links.setdefault(peer, Link(peer, dialled=True))
+
+    def remove_link(self, peer: str) -> None:
+        self._end_session(self.links[peer], "the configuration has changed")
+        self.withdraw_complaint(peer)
+        del self.links[peer]
+
+    def begin_chore(self, chore: Chore) -> None:
+        """Take its first step now, so that little work is simply done at once."""
+        for _ in chore:
+            self.chores.append(chore)
+            break
+
+    def grant_credit(self, peer: str, credit: Callable[[int], Credit] = Credit) -> float:
+        """Tell the node above what has been taken, if that is due. Returns how long to sleep."""
+        link = self.links[peer]
+        if self.now < link.credit_at:
+            return link.credit_at - self.now
+        link.uncredited, link.credit_at = 0, math.inf
+        self.send(peer, credit(link.frames_in))
+        return math.inf
+
+    def _transmit(self, link: Link, message: WireMessage, payload: Buffer) -> None:
+        frames = encode(link.next_out, message, payload)
+        link.next_out += 1
+        link.frames_out += isinstance(message, Credited)
+        if link.route and self._wires.send(link.route, frames):
+            _count(link.sent, message, frames)
+        else:
+            self._broken.add(link.peer)  # Ended in `step`, so that no caller sees links change.
+
+    def _in_session(self, link: Link, route: bytes, sequence: int, message: WireMessage) -> bool:
+        if route != link.route and not link.dialled:
+            if not isinstance(message, Hello):
+                self._wires.send(route, encode(0, Reset()))
+                return False
+            self._end_session(link, "it connected again")
+            link.route = route
+        if route != link.route:
+            return False
+        if sequence != link.next_in or isinstance(message, Reset):
+            self._end_session(link, "a frame was lost, or the other end restarted")
+            if not link.dialled:
+                self._wires.send(route, encode(0, Reset()))
+            return False
+        link.next_in, link.heard_at = sequence + 1, self.now
+        if not link.up:
+            link.up = True
+            self.withdraw_complaint(link.peer)
+            self.log.info("the link to %s is up", link.peer)
+            self.on_link(link.peer, True)
+            self.beat_soon()
+        return True
+
+    def _end_session(self, link: Link, why: str) -> None:
+        was_up = link.up
+        link.route, link.up = None, False
+        link.next_in = link.next_out = link.frames_in = link.frames_out = link.uncredited = 0
+        self._broken.discard(link.peer)
+        if was_up:
+            self.log.warning("the link to %s is down: %s", link.peer, why)
+            self.on_link(link.peer, False)
+            self.beat_soon()
+
+
+def _count(counts: ByteCounts, message: WireMessage, frames: Sequence[Buffer]) -> None:
+    size = sum(map(len, frames))
+    if isinstance(message, AskUpload):
+        message = message.frame
+    if isinstance(message, Data | Upload | Over | Pages) and message.fill:
+        counts.placement += size
+    elif isinstance(message, Data | Upload | Over):
+        counts.wire += size
+        counts.payload += size - len(frames[0])
+    else:
+        counts.control += size

@@ -1,0 +1,266 @@
+"""The sockets of one node. This is the one module that imports zmq."""
+
+import errno
+import os
+import socket
+import struct
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from enum import IntEnum, auto
+
+import zmq
+
+from srds.common.model.errors import InputError
+from srds.common.net.addresses import Resolver, split_address
+from srds.common.net.keys import Keys
+from srds.common.wire.envelope import MAX_FRAME_BYTES
+from srds.common.wire.packing import Buffer
+
+# ZeroMQ's limits count messages. Credit bounds the large ones; these bound a misbehaving peer.
+_SEND_QUEUE = 10_000
+_RECEIVE_QUEUE = 32
+_RECEIVE_BATCH = 16
+_RECEIVE_S = 0.03  # Past this, each socket gives one more message, and the node gets its turn.
+_NONCE_BYTES = 8
+_NOW = int(zmq.DONTWAIT)
+_MORE_NOW = int(zmq.DONTWAIT | zmq.SNDMORE)
+
+Arrival = tuple[str, bytes, list[Buffer]]
+"""The sender's name, the route back to it, and its frames."""
+
+
+class Contact(IntEnum):
+    """How far an attempt to reach a node above has got."""
+
+    NO_HOST = auto()
+    NO_CONNECTION = auto()
+    CONNECTED = auto()
+    STRANGER = auto()  # The handshake failed, as it does when the other end has another key.
+    REFUSED = auto()
+    ADMITTED = auto()
+    ANSWERED = auto()
+
+
+_CONTACTS = {
+    int(zmq.EVENT_CONNECTED): Contact.CONNECTED,
+    int(zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL): Contact.STRANGER,
+    int(zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL): Contact.STRANGER,
+    int(zmq.EVENT_HANDSHAKE_FAILED_AUTH): Contact.REFUSED,
+    int(zmq.EVENT_HANDSHAKE_SUCCEEDED): Contact.ADMITTED,
+}
+_WRONG_KEYS = (zmq.PROTOCOL_ERROR_ZMTP_CRYPTOGRAPHIC, zmq.PROTOCOL_ERROR_ZMTP_MECHANISM_MISMATCH)
+_EVENT = struct.Struct("=HI")  # A monitor's event, and its detail.
+
+
+@dataclass
+class _Attempt:
+    """One connection to a node above."""
+
+    peer: str
+    route: bytes
+    contact: Contact = Contact.NO_CONNECTION
+
+
+class Transport:
+    """A ROUTER for the nodes below and a DEALER for each node above. With `keys`, over CURVE.
+
+    A route is a routing id: random bytes, then the dialling node's name. Under CURVE the name
+    that counts is the one listed for the sender's key.
+
+    `contacts` says how far the last finished attempt on each node above got. `turned_away` counts
+    the handshakes from below that failed over keys, and `refused` those with an unlisted key.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        addresses: Mapping[str, str],
+        listener: socket.socket | None,
+        keys: Keys | None,
+    ) -> None:
+        self.refused = self.turned_away = 0
+        self.contacts: dict[str, Contact] = {}
+        self._name, self.addresses, self._keys = name, addresses, keys
+        self._resolver = Resolver()
+        self._context = zmq.Context()
+        self._poller = zmq.Poller()
+        self._dealers: dict[bytes, zmq.Socket[bytes]] = {}
+        self._dialled: dict[zmq.Socket[bytes], _Attempt] = {}
+        self._monitored: dict[zmq.Socket[bytes], zmq.Socket[bytes]] = {}  # By their monitors.
+        self._router: zmq.Socket[bytes] | None = None
+        self._gate: zmq.Socket[bytes] | None = None
+        self._wake_reader, self._wake_writer = os.pipe()
+        os.set_blocking(self._wake_writer, False)
+        self._poller.register(self._wake_reader, zmq.POLLIN)
+        if listener:
+            self._bind(listener)
+
+    def reconfigure(self, addresses: Mapping[str, str], keys: Keys | None) -> list[str]:
+        """Take other nodes above. Returns those whose connection no longer fits, and is closed."""
+
+        def means(peer: str) -> tuple[object, ...]:
+            own = self._keys
+            return self.addresses.get(peer), own and own.secret, own and own.peers.get(peer)
+
+        before = {peer: means(peer) for peer in self.addresses}
+        self.addresses, self._keys = addresses, keys
+        ended = [peer for peer in before if means(peer) != before[peer]]
+        for peer in ended:
+            self._hang_up(peer)
+            self.contacts.pop(peer, None)
+        return ended
+
+    def dial(self, peer: str) -> bytes:
+        self._hang_up(peer)
+        named, port = split_address(self.addresses[peer])
+        route = b"r" + os.urandom(_NONCE_BYTES - 1) + self._name.encode()
+        if not (host := self._resolver.fresh(peer, named)):
+            if peer in self._resolver.unknown:
+                self.contacts[peer] = Contact.NO_HOST
+            return route  # Sending on it fails, and the node dials again.
+        try:
+            dealer = self._monitored_socket(zmq.DEALER, sum(_CONTACTS))
+        except zmq.ZMQError as error:
+            if error.errno not in (errno.EMFILE, errno.ENFILE):
+                raise
+            return route
+        dealer.routing_id = route
+        dealer.ipv6 = ":" in host
+        dealer.reconnect_ivl_max = 1000
+        if self._keys:
+            dealer.curve_secretkey, dealer.curve_publickey = self._keys.secret, self._keys.public
+            dealer.curve_serverkey = self._keys.peers[peer]
+        try:
+            dealer.connect(f"tcp://[{host}]:{port}" if ":" in host else f"tcp://{host}:{port}")
+        except zmq.ZMQError as error:
+            raise InputError(f"cannot connect to {self.addresses[peer]!r}: {error}") from None
+        self._dealers[route], self._dialled[dealer] = dealer, _Attempt(peer, route)
+        return route
+
+    def send(self, route: bytes, frames: Sequence[Buffer]) -> bool:
+        target = self._dealers.get(route)
+        try:
+            if target is None:
+                if (target := self._router) is None:
+                    return False
+                target.send(route, _MORE_NOW)
+            if len(frames) > 1:
+                target.send(frames[0], _MORE_NOW)
+            # Large payloads are sent in place: no caller touches one again.
+            target.send(frames[-1], _NOW, copy=False)
+        except zmq.ZMQError:
+            return False
+        return True
+
+    def wake(self) -> None:
+        """End a `poll` early. Any thread may call this."""
+        try:
+            os.write(self._wake_writer, b"\0")
+        except BlockingIOError:
+            return
+
+    def poll(self, timeout_s: float) -> Iterator[Arrival]:
+        events = self._poller.poll(int(timeout_s * 1000 + 0.999))
+        until = time.monotonic() + _RECEIVE_S
+        for ready, _ in events:
+            if ready == self._wake_reader:
+                os.read(self._wake_reader, 4096)
+            elif self._gate and ready is self._gate:
+                self._admit(self._gate)
+            elif ready in self._monitored:
+                self._note_event(ready)
+            else:
+                yield from self._drain(ready, until)
+
+    def close(self) -> None:
+        for watched in self._monitored.values():
+            watched.monitor(None)
+        self._context.destroy(linger=0)
+        os.close(self._wake_reader)
+        os.close(self._wake_writer)
+
+    def _hang_up(self, peer: str) -> None:
+        for dealer, attempt in list(self._dialled.items()):
+            if attempt.peer == peer:
+                self.contacts[peer] = attempt.contact
+                del self._dialled[dealer], self._dealers[attempt.route]
+                self._close(dealer)
+
+    def _socket(self, kind: int) -> "zmq.Socket[bytes]":
+        made: zmq.Socket[bytes] = self._context.socket(kind)
+        made.linger, made.sndhwm, made.rcvhwm = 0, _SEND_QUEUE, _RECEIVE_QUEUE
+        # Frames a little too large are dropped and counted; past this the peer is disconnected.
+        made.maxmsgsize = 2 * MAX_FRAME_BYTES
+        self._poller.register(made, zmq.POLLIN)
+        return made
+
+    def _monitored_socket(self, kind: int, events: int) -> "zmq.Socket[bytes]":
+        made = self._socket(kind)
+        try:
+            monitor = made.get_monitor_socket(events, f"inproc://{os.urandom(8).hex()}")
+        except zmq.ZMQError:
+            self._close(made)
+            raise
+        self._monitored[monitor] = made
+        self._poller.register(monitor, zmq.POLLIN)
+        return made
+
+    def _close(self, watched: "zmq.Socket[bytes]") -> None:
+        watched.monitor(None)  # First, since ZeroMQ would wait for ever to tell a closed monitor.
+        for closing in [watched, *(m for m, other in self._monitored.items() if other is watched)]:
+            self._monitored.pop(closing, None)
+            self._poller.unregister(closing)
+            closing.close(linger=0)
+
+    def _note_event(self, monitor: "zmq.Socket[bytes]") -> None:
+        event, detail = _EVENT.unpack(monitor.recv_multipart()[0])
+        if attempt := self._dialled.get(self._monitored[monitor]):
+            attempt.contact = max(attempt.contact, _CONTACTS[event])
+        else:
+            self.turned_away += detail in _WRONG_KEYS
+
+    def _bind(self, listener: socket.socket) -> None:
+        self._router = router = self._monitored_socket(
+            zmq.ROUTER, zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
+        )
+        router.router_mandatory = router.router_handover = 1
+        if self._keys:
+            # Without this gate, bound first, CURVE admits anyone who knows the public key.
+            self._gate = self._socket(zmq.REP)
+            self._gate.bind("inproc://zeromq.zap.01")
+            router.curve_server, router.curve_secretkey = 1, self._keys.secret
+            router.zap_domain = b"srds"
+        listener.setblocking(False)
+        router.use_fd = listener.detach()
+        router.bind("tcp://127.0.0.1:*")  # The address is the listener's; ZeroMQ ignores this one.
+
+    def _admit(self, gate: "zmq.Socket[bytes]") -> None:
+        """Answer one ZAP request (ZeroMQ RFC 27), naming the peer by its key."""
+        version, request, *_, key = gate.recv_multipart()
+        listed = self._keys.peers if self._keys else {}
+        name = next((name for name, public in listed.items() if public == key), "")
+        self.refused += not name
+        self.turned_away += not name
+        gate.send_multipart([version, request, b"200" if name else b"400", b"", name.encode(), b""])
+
+    def _drain(self, source: "zmq.Socket[bytes]", until: float) -> Iterator[Arrival]:
+        for _ in range(_RECEIVE_BATCH):
+            try:
+                frames = [source.recv(_NOW, copy=False)]
+            except zmq.Again:
+                return
+            while frames[-1].more:
+                del frames[4:]  # Too many already: the decoder will refuse them.
+                frames.append(source.recv(copy=False))
+            if source is self._router:
+                route = frames.pop(0).bytes
+                claimed = route[_NONCE_BYTES:].decode(errors="replace")
+                peer = str(frames[0].get("User-Id")) if self._keys else claimed
+                yield peer if peer == claimed else "", route, [frame.buffer for frame in frames]
+            else:
+                attempt = self._dialled[source]
+                attempt.contact = self.contacts[attempt.peer] = Contact.ANSWERED
+                yield attempt.peer, attempt.route, [frame.buffer for frame in frames]
+            if time.monotonic() > until:
+                return

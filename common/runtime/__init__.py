@@ -1,1 +1,0 @@
-"""What runs a node: sessions, the loop, sockets and HTTP."""

@@ -1,0 +1,1 @@
+"""Keeps a relay's or a user's catalogue and cache up to date."""

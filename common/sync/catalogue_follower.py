@@ -1,0 +1,73 @@
+"""Builds a node's catalogue from the signed pages that arrive, and stores them."""
+
+from collections.abc import Iterator
+
+from srds.common.model.errors import with_cure
+from srds.common.net.node import Node
+from srds.common.store.catalogue import Catalogue
+from srds.common.store.catalogue_file import CatalogueFile
+from srds.common.store.changes import Change, unseal
+from srds.common.store.storage import Folder
+from srds.common.wire.packing import Buffer
+
+
+class CatalogueFollower:
+    """`touched` collects the keys whose caching may differ in the new `catalogue`."""
+
+    def __init__(self, node: Node, state: Folder, verify_key: bytes | None) -> None:
+        self._node, self._verify_key = node, verify_key
+        self._file = CatalogueFile(state, verify_key)
+        self.catalogue = self._file.load()
+        self.touched = [*self.catalogue.by_key, *self.catalogue.absent]
+        self._draft: Catalogue | None = None
+        self._draft_keys: list[bytes] = []
+        self._under_way: Change | None = None  # The last page, if its change has more.
+        self._rewriting = False
+
+    def begin(self) -> None:
+        """Forget what an earlier answer left unfinished."""
+        self._draft, self._draft_keys, self._under_way = None, [], None
+
+    def on_page(self, sealed: Buffer) -> None:
+        self._on_page(unseal(sealed, self._verify_key))
+
+    def end_frame(self) -> None:
+        """Adopt the changes that are whole. A frame may have many, and they share one draft."""
+        if not self._draft or self._under_way:
+            return
+        self.catalogue, self._draft = self._draft, None
+        self.touched += self._draft_keys
+        self._draft_keys = []
+        if not self._rewriting and self._file.needs_rewriting(self.catalogue):
+            self._rewriting = True
+            self._node.chores.append(self._rewrite())
+
+    def _on_page(self, page: Change) -> None:
+        if not page.follows(self._under_way):
+            return
+        if not page.page:
+            latest = self._draft or self.catalogue
+            if page.serial <= latest.serial or page.base not in (0, latest.serial):
+                return  # It may be a relay's replay.
+            if not page.base:
+                self._draft = Catalogue()
+                self._draft_keys = [*self.catalogue.by_key, *self.catalogue.absent]
+        self._draft = self._draft or self.catalogue.copy()
+        page.apply(self._draft)
+        self._draft_keys += page.keys()
+        self._under_way = page if page.page + 1 < page.pages else None
+        try:
+            self._file.append(page)
+        except OSError as error:
+            self._cannot_store(error)
+
+    def _rewrite(self) -> Iterator[None]:
+        try:
+            if not self._draft:
+                yield from self._file.rewrite(self.catalogue)
+        except OSError as error:
+            self._cannot_store(error)
+        self._rewriting = False
+
+    def _cannot_store(self, error: OSError) -> None:
+        self._node.complain(f"cannot store the catalogue: {with_cure(error)}", "/catalogue")

@@ -1,0 +1,207 @@
+"""Turns drafts into cache entries: from the node's own disk, then from frames, then verified."""
+
+from collections.abc import Callable, Collection, Iterator, Sequence
+from typing import NamedTuple, Protocol
+
+from srds.common.model.intervals import Intervals, Range, chunks
+from srds.common.net.node import Node
+from srds.common.store.cache import Cache, NotCachedError
+from srds.common.store.catalogue import Entry
+from srds.common.store.draft import STEP_BYTES, Draft, Helped
+from srds.common.wire.fields import StripeId
+from srds.common.wire.packing import Buffer, pack_ranges
+
+_MAX_RANGES = 4096  # In one read, and told to the server for one stripe.
+_STRIPES_PER_TURN = 256
+
+
+class Part(NamedTuple):
+    """As in `AskParts`."""
+
+    key: bytes
+    number: int
+    first: int
+    stop: int
+    received: bytes
+
+
+class PlainBytes(Protocol):
+    """Bytes of files, by their offsets. `gather_plain` may raise NotCachedError."""
+
+    def plain_ranges(self, entry: Entry) -> list[Range]: ...
+
+    def gather_plain(self, entry: Entry, ranges: list[Range], into: memoryview) -> None: ...
+
+
+class Downloaded(Protocol):
+    """A user. Its cache is filled from its `downloads` before anything is sent."""
+
+    def is_fetching(self, key: bytes) -> bool:
+        """Whether more of this file is about to be among them."""
+
+    def blame(self, helper: str, key: bytes, coded_with: Collection[bytes]) -> None: ...
+
+    @property
+    def downloads(self) -> PlainBytes: ...
+
+
+class Drafting:
+    """A draft ends in `on_filled`, or is discarded with `on_failed`: for an error of the disk, or
+    with None if it did not match its hash.
+
+    `wary` has the files whose last draft did not match, each with what helpers had written. The
+    next draft takes nothing from helpers or from the downloads.
+    """
+
+    def __init__(
+        self,
+        node: Node,
+        cache: Cache,
+        downloaded: Downloaded | None,
+        on_filled: Callable[[bytes], None],
+        on_failed: Callable[[bytes, OSError | None], None],
+    ) -> None:
+        self.wary: dict[bytes, list[Helped]] = {}
+        self._node, self._cache, self._downloaded = node, cache, downloaded
+        self._on_filled, self._on_failed = on_filled, on_failed
+        self._writing: set[bytes] = set()
+
+    def is_writing(self, key: bytes) -> bool:
+        """Whether long work on this file's draft is under way."""
+        return key in self._writing
+
+    def is_fetching(self, key: bytes) -> bool:
+        return self._downloaded is not None and self._downloaded.is_fetching(key)
+
+    def is_busy(self, key: bytes) -> bool:
+        return self.is_writing(key) or self.is_fetching(key)
+
+    def downloaded_ranges(self, entry: Entry) -> list[Range]:
+        usable = self._downloaded if entry.key not in self.wary else None
+        return usable.downloads.plain_ranges(entry) if usable else []
+
+    def prepare(self, draft: Draft, parts: list[Part]) -> Iterator[None]:
+        """Take what the node has of the file, and add to `parts` what it has to ask for."""
+        return self._run(draft, self._take_own(draft, parts))
+
+    def write(self, stripe: StripeId, ranges: list[Range], data: Buffer, helper: str) -> bool:
+        """Take bytes that have arrived, and say whether any were new."""
+        draft = self._cache.drafts.get(key := stripe.key)
+        if not draft or stripe.stripe_bytes != draft.entry.stripe_bytes or draft.is_complete:
+            return False
+        if stripe.index >= draft.entry.stripe_count or (helper and key in self.wary):
+            return False
+        before = draft.known_bytes
+        self._begin(draft, self._cache.absorb_former(draft))
+        try:
+            if self._is_current(draft):
+                draft.write(stripe.index, ranges, data, helper)
+        except OSError as error:
+            self._fail(key, error)
+        self._begin(draft, iter(()))
+        return draft.known_bytes > before
+
+    def _is_current(self, draft: Draft) -> bool:
+        return self._cache.drafts.get(draft.entry.key) is draft
+
+    def _begin(self, draft: Draft, work: Iterator[None]) -> None:
+        if self._is_current(draft) and draft.entry.key not in self._writing:
+            self._node.begin_chore(self._run(draft, work))
+
+    def _run(self, draft: Draft, work: Iterator[None]) -> Iterator[None]:
+        """Do this work, unless the draft is discarded meanwhile. Then finish a complete draft."""
+        self._writing.add(key := draft.entry.key)
+        try:
+            for _ in work:
+                yield
+                if not self._is_current(draft):
+                    return
+            if draft.is_complete:
+                yield from self._finish(draft)
+        except OSError as error:
+            if self._is_current(draft):
+                self._fail(key, error)
+        finally:
+            self._writing.discard(key)
+
+    def _take_own(self, draft: Draft, parts: list[Part]) -> Iterator[None]:
+        """A former entry that grows stays whole until the rest arrives, so a kill loses nothing."""
+        cache, plain = self._cache, self.downloaded_ranges(draft.entry)
+        if plain or cache.shrinks(draft.entry.key):
+            yield from cache.absorb_former(draft)
+        if plain and self._downloaded:
+            yield from _copy(draft, Intervals(plain), self._downloaded.downloads.gather_plain)
+        before = len(parts)
+        yield from self._list_lacking(draft, parts)
+        if len(parts) == before:
+            yield from cache.absorb_former(draft)
+
+    def _finish(self, draft: Draft) -> Iterator[None]:
+        key = draft.entry.key
+        sound = yield from draft.seal()
+        if sound and (helped := self.wary.pop(key, None)) and self._downloaded:
+            for helper in (yield from draft.culprits(helped)):
+                self._downloaded.blame(helper, key, ())
+        if not self._is_current(draft):
+            return
+        if sound:
+            self._cache.adopt(draft)
+            self._on_filled(key)
+        else:
+            self.wary[key] = draft.helped
+            self._fail(key, None)
+
+    def _fail(self, key: bytes, disk_error: OSError | None) -> None:
+        self._cache.discard_draft(key)
+        self._on_failed(key, disk_error)
+
+    def _list_lacking(self, draft: Draft, parts: list[Part]) -> Iterator[None]:
+        """Stripes of which the node has the same ranges make one part."""
+        entry, moving = draft.entry, self._cache.is_moving(draft.entry.key)
+        if not draft.known_bytes and not moving:
+            if not draft.is_complete:
+                parts.append(Part(entry.key, entry.number, 0, entry.stripe_count, pack_ranges([])))
+            return
+        for number in range(entry.stripe_count):
+            if number % _STRIPES_PER_TURN == _STRIPES_PER_TURN - 1:
+                yield
+            had = Intervals(draft.known(number))
+            for one in self._former_ranges(entry, number) if moving else ():
+                had.add(*one)
+            if all(had.covers(*one) for one in draft.index.of_stripe(number)[0].ranges()):
+                continue
+            received = pack_ranges(sorted(sorted(had, key=lambda one: -one[1])[:_MAX_RANGES]))
+            part = Part(entry.key, entry.number, number, number + 1, received)
+            if parts and parts[-1] == part._replace(first=parts[-1].first, stop=number):
+                part = part._replace(first=parts.pop().first)
+            parts.append(part)
+
+    def _former_ranges(self, entry: Entry, number: int) -> Sequence[Range]:
+        try:
+            return list(self._cache.ranges(entry.stripe(number).id))
+        except NotCachedError:
+            return ()
+
+
+def _copy(
+    draft: Draft, plain: Intervals, gather: Callable[[Entry, list[Range], memoryview], None]
+) -> Iterator[None]:
+    """Write those of the file's `plain` bytes that the draft lacks."""
+    entry = draft.entry
+    for number in range(entry.stripe_count):
+        stripe, unusable = entry.stripe(number), Intervals(draft.known(number))
+        unusable.add(stripe.size, stripe.address_space - stripe.size)
+        for offset, length in plain.gaps(stripe.offset, stripe.size):
+            unusable.add(offset - stripe.offset, length)
+        wanted = draft.index.of_stripe(number)[0].ranges()
+        lacked = [gap for one in wanted for gap in unusable.gaps(*one)]
+        for ranges, size in chunks(lacked, STEP_BYTES, _MAX_RANGES):
+            data = memoryview(bytearray(size))
+            try:
+                gather(entry, [(stripe.offset + at, length) for at, length in ranges], data)
+            except NotCachedError:
+                break
+            draft.write(number, ranges, data)
+            yield
+        if number % _STRIPES_PER_TURN == _STRIPES_PER_TURN - 1:
+            yield

@@ -1,0 +1,1 @@
+"""From the nodes' asks to the frames that answer them."""

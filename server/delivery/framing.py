@@ -1,0 +1,149 @@
+"""Cut a plan's messages, and pack its short ones, into frames of bounded size."""
+
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from srds.coding.model.plan import Linear, Mds, Message, Spread, Term, cut_terms
+from srds.common.model.intervals import Range
+
+# Bounds a header, and the time that one frame takes, when subfiles are only bytes long.
+_MAX_RANGES = 4096
+_OWN_LANE_BYTES = 128 << 10  # Shorter messages do better to share frames.
+
+
+class Excerpt(NamedTuple):
+    """`length` bytes of a message: for each of its sums, each term with its ranges."""
+
+    message: Message | Spread
+    length: int
+    sums: list[list[tuple[Term, list[Range]]]]
+
+
+@dataclass
+class Batch:
+    """Excerpts that are sent at once, as one frame to each relay.
+
+    `recipients` gives, by relay, the bytes that it will pass on to each user.
+    """
+
+    excerpts: list[Excerpt] = field(default_factory=list)
+    recipients: dict[int, Counter[int]] = field(default_factory=lambda: defaultdict(Counter))
+
+    def add(self, excerpt: Excerpt, share_bytes: int) -> None:
+        self.excerpts.append(excerpt)
+        if isinstance(excerpt.message, Message):
+            users = self.recipients[excerpt.message.relay]
+            for term, _ in excerpt.sums[0]:
+                for user in term.users:
+                    users[user] += int(term.span.length)
+            return
+        for relay in excerpt.message.relays:
+            takers = (user for user, own in excerpt.message.takes.items() if relay in own)
+            self.recipients[relay].update(dict.fromkeys(takers, share_bytes))
+
+
+class Lane(NamedTuple):
+    """Messages that go at their own pace: those from one source through one relay, or those that
+    are spread over several. `helper` uploads them, or else the server sends them. `lengths` has
+    their bytes by relay, and `users` all whom they are for."""
+
+    messages: Sequence[Message | Spread]
+    helper: int | None
+    lengths: Mapping[int, float]
+    users: frozenset[int]
+
+
+def lanes_of(messages: Iterable[Message | Spread], *, in_turns: bool = False) -> list[Lane]:
+    """With `in_turns`, long uncoded messages get a lane for each user, so that the link's queue
+    gives them turns and no user waits for the whole of another's stripe."""
+    queues: dict[tuple[int | None, Hashable], list[Message | Spread]] = defaultdict(list)
+    for one in messages:
+        if (length := one.length) and isinstance(one, Message):
+            own = in_turns and length >= _OWN_LANE_BYTES and len(one.terms) == 1
+            queues[one.source, (one.relay, one.stored, own and one.terms[0].users)].append(one)
+        elif length:
+            queues[None, None].append(one)
+    return [_lane(queue, helper) for (helper, _), queue in queues.items()]
+
+
+def _lane(messages: Sequence[Message | Spread], helper: int | None) -> Lane:
+    lengths, users = defaultdict[int, float](float), set[int]()
+    for one in messages:
+        if isinstance(one, Message):
+            lengths[one.relay] += float(one.length)
+            users.update(*(term.users for term in one.terms))
+        else:
+            users.update(one.takes)
+            for relay in one.relays:
+                lengths[relay] += float(one.share_length)
+    return Lane(messages, helper, dict(lengths), frozenset(users))
+
+
+class Stream:
+    """A lane's messages being cut into batches.
+
+    All the shares of a spread message are in one batch, so a user never waits long for the rest.
+    """
+
+    def __init__(self, messages: Sequence[Message | Spread]) -> None:
+        self._messages = messages
+        self._sent = (0, 0)  # The first message that is not all sent, and how much of it is.
+        self._next: tuple[Batch, tuple[int, int]] | None = None
+
+    def __bool__(self) -> bool:
+        return self._sent[0] < len(self._messages)
+
+    @property
+    def messages_left(self) -> int:
+        return len(self._messages) - self._sent[0]
+
+    def peek(self, frame_bytes: int) -> Batch:
+        """The next batch, which stays the same until `pop`."""
+        self._next = self._next or self._cut(frame_bytes)
+        return self._next[0]
+
+    def pop(self) -> None:
+        if self._next:
+            self._sent, self._next = self._next[1], None
+
+    def rest(self) -> list[Message | Spread]:
+        """What has not been sent."""
+        place, start = self._sent
+        rest = list(self._messages[place:])
+        if start and isinstance(first := rest[0], Message):
+            rest[0] = first._replace(terms=cut_terms(first.terms, start, first.length))
+        elif start and isinstance(first := rest[0], Spread):
+            sums = tuple(cut_terms(terms, start, first.length) for terms in first.sums)
+            rest[0] = first._replace(sums=sums)
+        return rest
+
+    def _cut(self, frame_bytes: int) -> tuple[Batch, tuple[int, int]]:
+        batch, room, ranges, (place, start) = Batch(), frame_bytes, 0, self._sent
+        # A frame that is nearly full takes no sliver of the next message.
+        while place < len(self._messages) and room > frame_bytes // 16 and ranges < _MAX_RANGES:
+            message = self._messages[place]
+            coded = isinstance(message, Spread) and message.code
+            ways, length = coded.needed if isinstance(coded, Mds) else 1, int(message.length)
+            slots = coded.slots if isinstance(coded, Linear) else 1
+            # An even length for each share, so that only a message's last excerpt is padded.
+            stop = min(length, start + max((room + room % 2) * ways // slots, 1))
+            excerpt, count = _excerpt(message, start, stop, 2 * ways)
+            share_bytes = -(-excerpt.length // ways) * slots
+            batch.add(excerpt, share_bytes)
+            start, room, ranges = start + excerpt.length, room - share_bytes, ranges + count
+            if start >= length:
+                place, start = place + 1, 0
+        return batch, (place, start)
+
+
+def _excerpt(message: Message | Spread, start: int, stop: int, step: int) -> tuple[Excerpt, int]:
+    """The message from `start`, to `stop` or to where its ranges become too many."""
+    whole = (message.terms,) if isinstance(message, Message) else message.sums
+    while True:
+        sums = [[(t, t.span.ranges()) for t in cut_terms(terms, start, stop)] for terms in whole]
+        count = sum(len(ranges) for terms in sums for _, ranges in terms)
+        if count <= 2 * _MAX_RANGES or stop - start <= step:
+            return Excerpt(message, stop - start, sums), count
+        stop = start + max(1, (stop - start) * _MAX_RANGES // count // step) * step

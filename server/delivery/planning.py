@@ -1,0 +1,221 @@
+"""Plan one step for the caches and links as they are, reusing the plan of a like step."""
+
+import threading
+from collections import Counter
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from srds.coding.delivery.baselines import routing
+from srds.coding.delivery.multicast import Multicast, Ranges, without
+from srds.coding.delivery.sources import assign_sources
+from srds.coding.delivery.steering import steer
+from srds.coding.model.demand import Demand, File, Request, build_demand
+from srds.coding.model.placement import Placement
+from srds.coding.model.plan import Loads, Message, Plan, Spread, Term
+from srds.coding.model.span import RangeList
+from srds.coding.schemes import SCHEMES, Scheme, deliver
+from srds.common.model.intervals import Intervals, Range
+from srds.common.model.lru import Lru
+from srds.common.model.network import Network
+from srds.common.model.settings import Settings
+from srds.server.delivery.framing import Lane, lanes_of
+
+# Plans are remembered by their pieces, which is what takes the memory. Each counts as a few too.
+_REMEMBERED_PIECES, _PIECES_PER_PLAN = 2_000_000, 4000
+
+
+class LinkState(NamedTuple):
+    """The living (relay, user) links, and the rates of the server's links and the users' uplinks.
+    With no rates, those of the configuration hold."""
+
+    alive: frozenset[tuple[int, int]]
+    rates: tuple[tuple[float, ...], tuple[float, ...]] | None
+
+    def applied_to(self, network: Network) -> Network:
+        living = network.with_links(self.alive)
+        return living.with_rates(*self.rates) if self.rates else living
+
+
+class Wanted(NamedTuple):
+    """A node wants the stripe at this place of the step, less the ranges `left_out`."""
+
+    node: int
+    place: int
+    left_out: tuple[Range, ...]
+
+
+class DownloadShape(NamedTuple):
+    """All that a plan depends on: sizes and holders, and not which stripes of which files.
+
+    `riders` may be given a stripe as well, if that is cheap. A `party` gets the scheme's own plan,
+    even where merging equal requests, or uncoded routing, would send less.
+    """
+
+    placement: Placement
+    links: LinkState
+    stripes: tuple[File, ...]
+    wants: tuple[Wanted, ...]
+    riders: tuple[Wanted, ...] = ()
+    party: bool = False
+
+
+class FillShape(NamedTuple):
+    """The same for filling: each node wants what its cache is to hold of a stripe, within that
+    stripe's span of addresses in `spans`."""
+
+    placement: Placement
+    links: LinkState
+    stripes: tuple[File, ...]
+    spans: tuple[Range, ...]
+    wants: tuple[Wanted, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class StepPlan:
+    """`routing` is what uncoded routing would send, and `seconds` how long the plan should take.
+    Riders get the stripes at the places `merged`."""
+
+    lanes: list[Lane]
+    loads: Loads
+    routing: Loads
+    seconds: float
+    note: str = ""
+    merged: frozenset[int] = frozenset()
+
+
+class Plans:
+    """`solve` may run in several threads at once."""
+
+    def __init__(self, scheme: Scheme, settings: Settings) -> None:
+        self._scheme, self._settings = scheme, settings
+        self._plans = Lru[DownloadShape | FillShape, StepPlan](_REMEMBERED_PIECES)
+        self._lock = threading.Lock()
+
+    def recall(self, shape: DownloadShape | FillShape) -> StepPlan | None:
+        with self._lock:
+            return self._plans.get(shape)
+
+    def solve(self, shape: DownloadShape | FillShape) -> StepPlan:
+        network = shape.links.applied_to(shape.placement.network)
+        if isinstance(shape, FillShape):
+            plan = self._fill(shape, network)
+            pieces = sum(len(lane.messages) for lane in plan.lanes)
+        else:
+            plan = self._download(shape, network)
+            pieces = sum(len(shape.stripes[want.place].layout.lengths) for want in shape.wants)
+        with self._lock:
+            return self._plans.put(shape, plan, pieces + _PIECES_PER_PLAN)
+
+    def _demand(
+        self, shape: DownloadShape | FillShape, network: Network, wants: Sequence[Wanted]
+    ) -> Demand:
+        requests = [Request(user, place, Intervals(skipped)) for user, place, skipped in wants]
+        files = dict(enumerate(shape.stripes))
+        return build_demand(shape.placement, network, files, requests, self._settings)
+
+    def _download(self, shape: DownloadShape, network: Network) -> StepPlan:
+        whole = shape.placement.network
+        takers = Counter(want.place for want in (*shape.wants, *shape.riders))
+        shared = frozenset(
+            place for place, count in takers.items() if count > 1 and not shape.party
+        )
+        # Equal requests for a stripe that nobody caches are always merged. For a cached one, that
+        # takes its users out of the XORs, so both ways are tried. Riders make the two unlike in
+        # size, so they are compared by their time for each byte that users get.
+        uncached = frozenset(place for place in shared if not shape.stripes[place].cached_by)
+        options = []
+        for merged in dict.fromkeys((shared, uncached)):
+            plan, uncoded = self._merging(shape, network, merged)
+            options.append((plan, uncoded.loads(whole), merged))
+        plan, uncoded_loads, merged = min(
+            options,
+            key=lambda one: one[0].loads(whole).seconds(network) / (sum(one[1].server) or 1),
+        )
+        messages = plan.messages
+        if not shape.party and not network.upload_links and len(set(network.speeds)) > 1:
+            messages = steer(network, messages)
+        loads = Plan(messages).loads(whole)
+        seconds = loads.seconds(network)
+        lanes = lanes_of(messages, in_turns=not shape.party)
+        return StepPlan(lanes, loads, uncoded_loads, seconds, plan.note, merged)
+
+    def _merging(
+        self, shape: DownloadShape, network: Network, merged: Collection[int]
+    ) -> tuple[Plan, Plan]:
+        """The plan that sends the `merged` stripes once each, and routing's for the same wants."""
+        wants = [want for want in shape.wants if want.place not in merged]
+        demand = self._demand(shape, network, wants)
+        plan, uncoded = deliver(self._scheme, demand) if wants else Plan([]), routing(demand)
+        if not shape.party and _bytes_sent(plan, network) > _bytes_sent(uncoded, network):
+            plan = deliver(SCHEMES["routing"], demand)
+        if not merged:
+            return plan, uncoded
+        equal = [want for want in (*shape.wants, *shape.riders) if want.place in merged]
+        demand, multicast = self._demand(shape, network, equal), _multicast(network)
+        messages: list[Message | Spread] = [*plan.messages, *demand.stored]
+        for place in merged:
+            lacked = {
+                want.user: (want.layout.offsets[want.rows], want.layout.lengths[want.rows])
+                for want in demand.wants
+                if want.file == place
+            }
+            messages += multicast.messages(place, lacked)
+        messages = _with_sources(demand, messages, spare_server=False)
+        return replace(plan, messages=messages), Plan(uncoded.messages + routing(demand).messages)
+
+    def _fill(self, shape: FillShape, network: Network) -> StepPlan:
+        users, multicast = len(network.users), _multicast(network)
+        lacked: list[dict[int, Ranges]] = [{} for _ in shape.stripes]
+        parts = [_Part(file, span) for file, span in zip(shape.stripes, shape.spans, strict=True)]
+        for_relays: list[Message | Spread] = []
+        for node, place, left_out in shape.wants:
+            ranges = without(parts[place].held_by(node, users), left_out)
+            if node < users:
+                lacked[place][node] = ranges
+            else:
+                term = Term(place, (node,), RangeList(*ranges).whole())
+                for_relays.append(Message(node - users, (term,)))
+        messages = [m for place, own in enumerate(lacked) for m in multicast.messages(place, own)]
+        messages = _with_sources(self._demand(shape, network, []), messages, spare_server=True)
+        loads = Plan([]).loads(network)
+        return StepPlan(lanes_of(messages + for_relays), loads, loads, 0.0)
+
+
+class _Part:
+    """The pieces of a stripe that lie within a span of its addresses."""
+
+    def __init__(self, file: File, span: Range) -> None:
+        self._layout = layout = file.layout
+        starts = np.maximum(layout.offsets, span[0])
+        lengths = np.minimum(layout.offsets + layout.lengths, span[0] + span[1]) - starts
+        self._rows = rows = np.flatnonzero(lengths > 0)
+        self._starts, self._lengths = starts[rows], lengths[rows]
+        self._holders = layout.holders[rows]
+
+    def held_by(self, node: int, users: int) -> Ranges:
+        if node < users:
+            held = self._holders[:, node]
+        else:
+            held = self._layout.stored[self._rows] & (self._layout.home[self._rows] == node - users)
+        return self._starts[held], self._lengths[held]
+
+
+def _multicast(network: Network) -> Multicast:
+    """No helper can send a share of a code, and on unequal links it goes at the slowest's pace."""
+    return Multicast(network, may_code=not network.upload_links and len(set(network.speeds)) == 1)
+
+
+def _with_sources(
+    demand: Demand, messages: list[Message | Spread], *, spare_server: bool
+) -> list[Message | Spread]:
+    if demand.network.upload_links:
+        messages = assign_sources(demand, messages, spare_server=spare_server)
+    return steer(demand.network, messages)
+
+
+def _bytes_sent(plan: Plan, network: Network) -> float:
+    loads = plan.loads(network)
+    return float(sum(loads.server) + sum(loads.uploads.values()))

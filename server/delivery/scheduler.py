@@ -1,0 +1,275 @@
+"""When the next step starts, and whose portions it codes together. There is no I/O here.
+
+A portion is held while its user is in a step of like size, or has yet to take what it was sent.
+Any other is in one of the states of `Wait`. One that is due starts a step, and takes with it every
+portion of like size that is not held. How steps share a link is for the link's queue to decide.
+
+Portions of very unlike size share little of an XOR, so they neither wait for nor hold up each
+other. That is how a small file passes a large one.
+"""
+
+import functools
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import NamedTuple, Protocol
+
+from srds.coding.model.stripes import LIKE_FACTOR
+from srds.common.model.settings import Tuning
+from srds.server.delivery.asks import OpenAsk, OpenAsks
+from srds.server.delivery.crowds import neighbours
+from srds.server.links.links import LinkView
+
+_TINY_BYTES = 32 << 10  # All smaller portions count as alike.
+_PATIENT_BYTES = 64 << 10  # A smaller download never waits out the whole window.
+_LONG_BYTES = 4 << 20  # A relay cannot buffer a longer portion for a slow user.
+# The wait that company can repay, as a part of the time that the portion needs alone.
+_FOR_KNOWN, _FOR_STRANGERS = 0.75, 0.25
+# On faster links, bytes are still worth saving at this rate, for each link.
+_FASTEST_BYTES_PER_S = 4e6
+_TURNAROUND_S = 0.4  # For a client to ask again, perhaps after a file that it has locally.
+_CATCH_UP_S = 0.05  # How often to look again while a user lags, or company is awaited.
+_ALONE_S = 5.0  # A user who alone began two downloads in this time expects no company.
+_PARTY_S = 3.0  # How long a party waits for its last member.
+_MAX_QUEUED_S = 10.0  # Beyond a step's time. The portion then starts a step that shares the link.
+_MAX_STEP_USERS, _MAX_PARTY_USERS = 512, 1024  # A plan's cost grows faster than its users.
+_RECENT_ARRIVALS = 8  # Only the latest prolong the wait for strangers, which keeps a look cheap.
+
+
+class Wait(Enum):
+    QUEUED = auto()  # Each of its links has a step of like size to send, so waiting is free.
+    FOR_COMPANY = auto()  # A link could take it, but others should come soon enough to repay.
+    DUE = auto()
+
+
+class Running(Protocol):
+    """A step that is being planned or sent. `unsent` is by relay."""
+
+    @property
+    def downloads(self) -> Mapping[int, OpenAsk]: ...
+    @property
+    def size(self) -> int: ...
+    @property
+    def unsent(self) -> Mapping[int, float]: ...
+    @property
+    def held_up(self) -> bool: ...
+
+
+class Links(Protocol):
+    def relays_of(self, user: int) -> Sequence[int]:
+        """Those that reach the user now."""
+
+    def view(self, relay: int) -> LinkView: ...
+
+    def lag_s(self, user: int, now: float) -> float:
+        """How long until the user can be given another stripe."""
+
+
+@dataclass
+class _Return:
+    """When a user whose last ask was served may be back with another."""
+
+    size: int
+    by: float
+    likely: bool
+
+
+class _Company(NamedTuple):
+    user: int
+    size: int
+    at: float
+
+
+def alike(one: int, other: int) -> bool:
+    return max(one, other) < LIKE_FACTOR * max(min(one, other), _TINY_BYTES)
+
+
+class Scheduler:
+    """`slow` users get long portions in steps of their own. `striped` is false for a deployment
+    whose files are placed whole: a late request shares nothing there, so it keeps the window."""
+
+    def __init__(self, asks: OpenAsks, links: Links, tuning: Tuning, users: int) -> None:
+        self.slow: set[int] = set()
+        self.striped = True
+        self._asks, self._links, self._tuning, self._users = asks, links, tuning, users
+        self._returns: dict[int, _Return] = {}
+        self._unreliable: set[int] = set()
+        self._deadlines: dict[OpenAsk, float] = {}
+        self._queued_at: dict[OpenAsk, float] = {}
+        self._last_opening = (-1, -math.inf)
+        self._loner: int | None = None  # Begins one download after another, and nobody else does.
+        self._party: dict[int, float] = {}  # Who has come for the party that is gathering.
+
+    def on_ask(self, user: int, now: float, *, opens: bool, party: bool) -> None:
+        if party:
+            self._party.setdefault(user, now)
+        if back := self._returns.pop(user, None):
+            (self._unreliable.add if now > back.by else self._unreliable.discard)(user)
+        if opens:
+            last_user, last_at = self._last_opening
+            self._loner = user if last_user == user and now - last_at < _ALONE_S else None
+            self._last_opening = (user, now)
+
+    def on_served(self, ask: OpenAsk, now: float) -> None:
+        """The last byte of an ask has left."""
+        if not self._asks.of(ask.user) and not ask.party:
+            by = now + self._drain_s(ask.user) + _TURNAROUND_S
+            self._returns[ask.user] = _Return(
+                ask.portion.size, by, ask.user not in self._unreliable
+            )
+
+    def next_step(
+        self, heads: Sequence[OpenAsk], running: Sequence[Running], now: float
+    ) -> tuple[list[OpenAsk], float]:
+        """The asks of a step to start now, or else when to look again. `heads` has the next ask of
+        each download that has nothing under way."""
+        party, party_at = self._party_step([a for a in heads if a.party], running, now)
+        if party:
+            return party, now
+        blocking = [s for s in running if self.striped or s.size <= _LONG_BYTES]
+        free, lagging = self._free([a for a in heads if not a.party], blocking, now)
+        self._deadlines = {a: self._deadlines[a] for a in free if a in self._deadlines}
+        self._queued_at = {a: self._queued_at.get(a, now) for a in free}
+        company = functools.cache(lambda: self._company(blocking, lagging, now))
+        arrivals = [a for a in free if a.opens][-_RECENT_ARRIVALS:]
+        everyone = len({a.user for a in free}) == self._users
+        sending: dict[int, set[int]] = defaultdict(set)
+        for step in blocking:
+            for relay in () if step.held_up else step.unsent:
+                sending[relay].add(step.size)
+        again = min(party_at, now + _CATCH_UP_S if lagging else math.inf)
+        for ask in sorted(free, key=self._queued_at.__getitem__):
+            wait, until = self._wait(ask, sending, company, None if everyone else arrivals, now)
+            if wait is Wait.DUE or until <= now:
+                return self._step_of(ask, free), now
+            again = min(again, until)
+        return [], again
+
+    def _free(
+        self, heads: Iterable[OpenAsk], running: Sequence[Running], now: float
+    ) -> tuple[list[OpenAsk], dict[OpenAsk, float]]:
+        """The portions that are not held, and how long each lagging one has to go."""
+        free, lagging, sizes = [], {}, defaultdict(list)
+        for step in running:
+            for user in step.downloads:
+                sizes[user].append(step.size)
+        for ask in heads:
+            size = ask.portion.size
+            if ask.user in sizes and any(alike(other, size) for other in sizes[ask.user]):
+                continue
+            if size > _TINY_BYTES and (lag_s := self._links.lag_s(ask.user, now)):
+                lagging[ask] = lag_s
+            else:
+                free.append(ask)
+        return free, lagging
+
+    def _company(
+        self, running: Sequence[Running], lagging: Mapping[OpenAsk, float], now: float
+    ) -> dict[int, list[_Company]]:
+        """By relay: the users who should soon have a portion to code, and when."""
+        expected, relays_of = [], functools.cache(self._links.relays_of)
+        rate, view = functools.cache(self._rate), functools.cache(self._links.view)
+        for step in running:
+            for user, ask in () if step.held_up else step.downloads.items():
+                relays = relays_of(user)
+                at = now + max([step.unsent.get(r, 0) / rate(r) for r in relays] or [0.0])
+                if ask.bytes_after or len(self._asks.of(user)) > 1:
+                    expected.append(_Company(user, ask.portion.size, at))
+                elif user not in self._unreliable:
+                    at += max([view(r).drain_s for r in relays] or [0.0])
+                    expected.append(_Company(user, ask.portion.size, at))
+        expected += [
+            _Company(ask.user, ask.portion.size, now + lag_s)
+            for ask, lag_s in lagging.items()
+            if lag_s <= _CATCH_UP_S
+        ]
+        expected += [
+            _Company(user, back.size, back.by - _TURNAROUND_S)
+            for user, back in self._returns.items()
+            if back.likely and now < back.by
+        ]
+        by_relay: dict[int, list[_Company]] = {}
+        for one in sorted(expected, key=lambda one: one.at):
+            for relay in relays_of(one.user):
+                by_relay.setdefault(relay, []).append(one)
+        return by_relay
+
+    def _wait(
+        self,
+        ask: OpenAsk,
+        sending: Mapping[int, set[int]],
+        company: Callable[[], Mapping[int, list[_Company]]],
+        arrivals: Sequence[OpenAsk] | None,
+        now: float,
+    ) -> tuple[Wait, float]:
+        """The state of a portion that is not held, and when that ends at the latest.
+
+        `sending` has the sizes of the steps on each link. `arrivals` are downloads that have
+        just begun, or None if nobody else could come."""
+        size, relays = ask.portion.size, self._links.relays_of(ask.user)
+        idle = [r for r in relays if not any(alike(other, size) for other in sending.get(r, ()))]
+        if relays and not idle:
+            return Wait.QUEUED, self._queued_at[ask] + self._queue_limit_s(size, relays)
+        if arrivals is None or self._goes_alone(ask):
+            return Wait.DUE, now
+        window_s = self._tuning.window_s
+        # Someone who lengthens the window wants bytes saved, whatever the wait.
+        gathers = not self.striped or (ask.opens and window_s > Tuning().window_s)
+        if gathers and size >= _PATIENT_BYTES:
+            return Wait.FOR_COMPANY, ask.at + window_s
+        rate = sum(min(self._rate(relay), _FASTEST_BYTES_PER_S) for relay in relays)
+        rate += sum(self._links.view(relay).helped_bytes_per_s for relay in relays)
+        alone_s = size / (rate or _FASTEST_BYTES_PER_S)
+        if ask not in self._deadlines:  # While bytes are in flight, waiting is free.
+            free_s = min((self._links.view(relay).drain_s for relay in idle), default=0.0)
+            self._deadlines[ask] = now + free_s + min(_FOR_KNOWN * alone_s, window_s)
+        deadline = self._deadlines[ask]
+        for relay in relays:
+            for other in company().get(relay, ()):
+                if other.at > deadline:
+                    break
+                if other.user != ask.user and alike(other.size, size):
+                    return Wait.FOR_COMPANY, min(deadline, now + _CATCH_UP_S)
+        if not ask.opens or ask.user == self._loner:
+            return Wait.DUE, now
+        latest = max([ask.at, *(a.at for a in arrivals if alike(a.portion.size, size))])
+        return Wait.FOR_COMPANY, min(latest + _FOR_STRANGERS * alone_s, ask.at + window_s)
+
+    def _queue_limit_s(self, size: int, relays: Sequence[int]) -> float:
+        """A step of like size may be several times as long, and it may have many users."""
+        return _MAX_QUEUED_S + LIKE_FACTOR * size / min(map(self._rate, relays))
+
+    def _step_of(self, leader: OpenAsk, free: Iterable[OpenAsk]) -> list[OpenAsk]:
+        chosen = {leader.user: leader}
+        for ask in () if self._goes_alone(leader) else free:
+            if alike(ask.portion.size, leader.portion.size) and not self._goes_alone(ask):
+                chosen.setdefault(ask.user, ask)
+        return neighbours(leader, [*chosen.values()], self._links.relays_of, _MAX_STEP_USERS)
+
+    def _goes_alone(self, ask: OpenAsk) -> bool:
+        return ask.user in self.slow and ask.portion.size > _LONG_BYTES
+
+    def _party_step(
+        self, heads: Sequence[OpenAsk], running: Sequence[Running], now: float
+    ) -> tuple[list[OpenAsk], float]:
+        """A party is a measurement: it starts when all have come, and keeps in step."""
+        if self._party:
+            size = max((ask.party for ask in heads), default=self._users)
+            ends_at = min(self._party.values()) + max(self._tuning.window_s, _PARTY_S)
+            if len(self._party) < min(size, self._users) and now < ends_at:
+                return [], ends_at
+            self._party.clear()
+        if any(ask.party for step in running for ask in step.downloads.values()):
+            return [], math.inf
+        if not heads:
+            return [], math.inf
+        chosen = [*{ask.user: ask for ask in reversed(heads)}.values()]
+        return neighbours(heads[0], chosen, self._links.relays_of, _MAX_PARTY_USERS), math.inf
+
+    def _rate(self, relay: int) -> float:
+        return self._links.view(relay).bytes_per_s or _FASTEST_BYTES_PER_S
+
+    def _drain_s(self, user: int) -> float:
+        return max((self._links.view(r).drain_s for r in self._links.relays_of(user)), default=0.0)

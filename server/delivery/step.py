@@ -1,0 +1,273 @@
+"""One step on its way out: a portion for each of its nodes, planned together."""
+
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from concurrent.futures import Future
+from enum import Enum, auto
+
+from srds.coding.delivery.steering import steer
+from srds.coding.model.plan import Message, Spread
+from srds.common.model.network import Network
+from srds.server.delivery.asks import HeldAsk, OpenAsk
+from srds.server.delivery.encoding import Encoder
+from srds.server.delivery.framing import Batch, Lane, Stream, lanes_of
+from srds.server.delivery.planning import StepPlan
+from srds.server.library.sources import SourceChangedError
+from srds.server.links.links import Links
+from srds.server.links.queue import LinkQueue, Priority, Sent
+
+_EFFORT_PER_EXCERPT = 20_000  # Describing one takes about as long as sending this many bytes.
+# The server takes over a helper's lane that lasts this many times its planned time, and this more.
+_LATE_FACTOR, _LATE_S = 2.0, 0.5
+_SHORT_STEP = 4  # A relay can buffer all of a step that is this many times within the allowance.
+
+
+class Purpose(Enum):
+    DOWNLOAD = auto()
+    PARTY = auto()  # A measurement: its users stay in step, and its plan is sent as it is.
+    FILL = auto()
+
+
+OnUpload = Callable[[HeldAsk, bool], None]
+"""Told whether a frame that a helper owed to an ask was forwarded."""
+
+
+class Step:
+    """`asks` has the nodes that are still in the step. `riders` take some of its stripes unasked.
+
+    `lanes` is None until there is a plan, and `unsent` has the payload that is left, by relay. The
+    step is `held_up` while it waits for a user to take what it was sent, and not for a link.
+    `fault` is set if a source file could not be read.
+    """
+
+    def __init__(
+        self,
+        purpose: Purpose,
+        asks: Iterable[HeldAsk],
+        size: int,
+        planning: Future[StepPlan],
+        encoder: Encoder,
+        links: Links,
+        on_upload: OnUpload,
+        now: float,
+    ) -> None:
+        self.purpose, self.size, self.planning, self.began_at = purpose, size, planning, now
+        self.encoder, self.links, self.on_upload = encoder, links, on_upload
+        self.asks = {ask.node: ask for ask in asks}
+        self.downloads = {node: ask for node, ask in self.asks.items() if isinstance(ask, OpenAsk)}
+        self.riders: set[int] = set()
+        self.present = set(self.asks)  # With the riders.
+        self.lanes: list[LaneSender] | None = None
+        # A guess, until there is a plan.
+        self.unsent = {relay: size / 2 for node in self.asks for relay in links.relays_of(node)}
+        self.payload_bytes = self.uploaded_bytes = 0  # Sent by the server, and asked of helpers.
+        self.served_bytes = 0  # What users get from the server's payload.
+        self.held_up_s = 0.0
+        self.fault: SourceChangedError | None = None
+        self._blame_s: dict[int, float] = {}
+        self._tended_at = self._late_at = now
+        self._replanned = False
+
+    @property
+    def held_up(self) -> bool:
+        return any(lane.held_up for lane in self.lanes or ())
+
+    @property
+    def server_links(self) -> Collection[int]:
+        """The relays to which the server itself, and not a helper, has something left to send."""
+        if self.lanes is None:
+            return self.unsent.keys()
+        return {relay for lane in self.lanes if lane.helper is None for relay in lane.relays}
+
+    def start(self, plan: StepPlan, riders: Iterable[int], now: float) -> None:
+        self.riders = set(riders)
+        self.present |= self.riders
+        self._late_at = now + _LATE_FACTOR * plan.seconds + _LATE_S
+        self._send_by(plan.lanes)
+
+    def remove(self, node: int) -> None:
+        """Its ask is served, or ended. It may still be a rider."""
+        del self.asks[node]
+        self.downloads.pop(node, None)
+        if node not in self.riders:
+            self.present.discard(node)
+
+    def drop_rider(self, user: int) -> None:
+        self.riders.discard(user)
+        if user not in self.asks:
+            self.present.discard(user)
+
+    def tend(self, now: float) -> bool:
+        """Account for the time that has passed, and say whether the lanes have changed."""
+        waited_s, self._tended_at = now - self._tended_at, now
+        lanes, blamed = self.lanes or [], set[int]()
+        self.held_up_s += waited_s * self.held_up
+        for lane in lanes:
+            blamed |= lane.blamed
+            if lane.helper is not None and self._has_failed(lane, lane.helper, now):
+                lane.helper = None
+        for user in blamed:
+            self._blame_s[user] = self._blame_s.get(user, 0.0) + waited_s
+        if not self._replanned and all(lane.is_open for lane in lanes):
+            return False
+        self._replanned = False
+        self.lanes = [lane for lane in lanes if lane.is_open]
+        relays = {relay for lane in self.lanes for relay in lane.relays}
+        self.unsent = {relay: left for relay, left in self.unsent.items() if relay in relays}
+        return True
+
+    def steer(self, network: Network) -> None:
+        """Share out what the server has yet to send, for the links' rates in this network."""
+        if not self.lanes or self.purpose is Purpose.PARTY:
+            return
+        reached = {user for users in network.users_of for user in users}
+        rest: list[Message | Spread] = []
+        kept: list[Message | Spread] = []
+        for lane in self.lanes:
+            movable = lane.helper is None and lane.users <= reached and lane.is_connected
+            for one in lane.stream.rest():
+                own = one._replace(source=lane.helper) if isinstance(one, Message) else one
+                (rest if movable else kept).append(own)
+        self._send_by(lanes_of([*steer(network, rest), *kept], in_turns=bool(self.downloads)))
+
+    def served(self) -> set[int]:
+        """The nodes for whom nothing is left, even if a slower link is still busy."""
+        if self.lanes is None or (self.purpose is Purpose.PARTY and self.lanes):
+            return set()
+        return self.present.difference(*(lane.users for lane in self.lanes))
+
+    def slow_users(self, limit_s: float) -> list[int]:
+        """Those who kept others waiting for longer than this, all told."""
+        return [u for u, blame_s in self._blame_s.items() if blame_s > limit_s and u in self.asks]
+
+    def _send_by(self, lanes: Iterable[Lane]) -> None:
+        self.lanes, self.unsent = [LaneSender(self, lane) for lane in lanes], {}
+        self._replanned = True
+        for lane in self.lanes:
+            for relay, length in lane.lengths.items():
+                self.unsent[relay] = self.unsent.get(relay, 1.0) + length * (lane.helper is None)
+
+    def _has_failed(self, lane: "LaneSender", helper: int, now: float) -> bool:
+        if self.purpose is Purpose.DOWNLOAD and now > self._late_at + self.held_up_s:
+            return True
+        return not all(self.links.can_upload(helper, relay, now) for relay in lane.relays)
+
+
+class LaneSender:
+    """One lane of a step, as its link's queue sees it. `blamed` users keep others waiting."""
+
+    def __init__(self, step: Step, lane: Lane) -> None:
+        self.stream, self.helper, self.users = Stream(lane.messages), lane.helper, lane.users
+        self.lengths, self.relays = lane.lengths, list(lane.lengths)
+        self.priority = Priority.FILL if step.purpose is Purpose.FILL else Priority.DOWNLOAD
+        self.size_class = step.size.bit_length() // 3  # Sizes within a factor of 8.
+        self.held_up = False
+        self.blamed: set[int] = set()
+        self._step, self._links = step, step.links
+
+    @property
+    def queues(self) -> Sequence[LinkQueue]:
+        """A dead relay is passed over: no node that is still in the step depends on it."""
+        if self.helper is not None:
+            return [self._links.helpers[self.helper].queue]
+        return [self._links.queues[relay] for relay in self.relays if relay in self._links.queues]
+
+    @property
+    def nodes(self) -> Collection[int]:
+        return self.users & self._step.present
+
+    @property
+    def is_connected(self) -> bool:
+        return all(relay in self._links.windows for relay in self.relays)
+
+    @property
+    def is_open(self) -> bool:
+        return bool(self.stream and self.queues and not self.users.isdisjoint(self._step.present))
+
+    def send(self, now: float) -> Sent | None:
+        step, links, nodes = self._step, self._links, self.nodes
+        relays = [relay for relay in self.relays if relay in links.windows]
+        if not (self.stream and relays and nodes) or step.fault:
+            return None
+        if not (limit := self._frame_bytes(relays, nodes, now)):
+            return None
+        if not self._users_have_room(batch := self.stream.peek(limit), relays):
+            return None
+        self.stream.pop()
+        try:
+            size = (
+                self._send(batch, now)
+                if self.helper is None
+                else self._ask(batch, self.helper, now)
+            )
+        except SourceChangedError as error:
+            step.fault = error
+            return Sent(0, 0)
+        return Sent(size, size + _EFFORT_PER_EXCERPT * len(batch.excerpts))
+
+    def _frame_bytes(self, relays: list[int], nodes: Collection[int], now: float) -> int:
+        links, filling = self._links, self.priority is Priority.FILL
+        if self.helper is None:
+            windows = [links.windows[relay] for relay in relays]
+            limits = [float(one.frame_bytes(nodes, now, filling=filling)) for one in windows]
+        else:
+            limits = [links.helpers[self.helper].frame_bytes]
+        if filling:
+            limits += [links.fill_frame_bytes(relay, now) for relay in relays]
+        return int(min(limits))
+
+    def _users_have_room(self, batch: Batch, relays: list[int]) -> bool:
+        step, full = self._step, set[int]()
+        alone = len(step.present) == 1 and step.purpose is not Purpose.PARTY
+        for relay in relays:
+            window = self._links.windows[relay]
+            short = (
+                step.purpose is not Purpose.PARTY and _SHORT_STEP * step.size <= window.allowance
+            )
+            for user in batch.recipients.get(relay, ()):
+                if user in step.present and window.is_full(user, alone=alone):
+                    if user in step.riders:
+                        step.drop_rider(user)  # Nobody waits for a rider.
+                    if user in step.asks and (alone or not short):
+                        full.add(user)
+        windows = [self._links.windows[relay] for relay in relays]
+        others_wait = full and any(not w.backlog(user) for w in windows for user in self.nodes)
+        self.held_up, self.blamed = bool(full), full if others_wait and not alone else set()
+        return not full
+
+    def _recipients(self, batch: Batch, relay: int) -> Mapping[int, int]:
+        present = self._step.present
+        return Counter({u: size for u, size in batch.recipients[relay].items() if u in present})
+
+    def _send(self, batch: Batch, now: float) -> int:
+        step, links, most = self._step, self._links, 0
+        for relay, header, payload in step.encoder.frames(batch, step.present):
+            if relay in links.windows:
+                users = self._recipients(batch, relay)
+                size = links.send(relay, header, payload, users, now)
+                if header.fill:
+                    links.on_filled(relay, size, now)
+                step.unsent[relay] = max(step.unsent.get(relay, 0) - len(payload), 1.0)
+                step.served_bytes += sum(users.values()) if len(payload) else 0
+                step.payload_bytes += len(payload)
+                most = max(most, size)
+        return most
+
+    def _ask(self, batch: Batch, helper: int, now: float) -> int:
+        step, links, size = self._step, self._links, 0
+        for relay, header in step.encoder.headers(batch, step.present):
+            users = self._recipients(batch, relay)
+            asks = [step.asks[user] for user in users if user in step.asks]
+
+            def settle(forwarded: bool, asks: list[HeldAsk] = asks) -> None:
+                for ask in asks:
+                    ask.uploads -= 1
+                    step.on_upload(ask, forwarded)
+
+            for ask in asks:
+                ask.uploads += 1
+            size = links.ask_upload(helper, relay, header, users, settle, now)
+            step.uploaded_bytes += size
+            if header.fill:
+                links.on_filled(relay, size, now)
+        return size

@@ -1,0 +1,1 @@
+"""From the library's files to a signed catalogue."""

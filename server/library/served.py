@@ -1,0 +1,162 @@
+"""The library as the server's loop sees it: the current edition, and what is wrong with it."""
+
+import math
+from collections.abc import Mapping
+from concurrent.futures import Future
+from typing import TYPE_CHECKING, NamedTuple
+
+from srds.common.model.errors import SrdsError
+from srds.common.model.hours import Hours
+from srds.common.net.node import Node
+from srds.common.wire.messages import Report
+from srds.server.delivery.threads import Spawn
+from srds.server.library.publisher import Edition, Feedback, Publisher
+from srds.server.library.sources import Source, SourceChangedError
+
+if TYPE_CHECKING:
+    from srds.server.origin.answers import Origins
+
+_SUBJECT = "/library"
+
+
+class Refusal(NamedTuple):
+    """`reason` is for people. A `final` refusal is not worth waiting out."""
+
+    reason: str
+    final: bool = False
+
+
+class Library:
+    """Runs the publisher beside the loop. `edition` is None until the first one is ready.
+
+    `problem` says why the library folder cannot be read, while that is so. `origins` is there
+    from the first edition on, if any are configured.
+    """
+
+    def __init__(
+        self,
+        node: Node,
+        publisher: Publisher,
+        spawn: Spawn,
+        origin_credentials: Mapping[str, str],
+    ) -> None:
+        self.edition: Edition | None = None
+        self.node, self.publisher = node, publisher
+        self.problem = ""
+        self._hours = Hours.parse(node.tuning.fill_hours) if node.tuning.fill_hours else None
+        self._placed_in = 0  # The serial of the last edition that placed anything.
+        self._reports: dict[str, tuple[Report, float]] = {}
+        self.origins: Origins | None = None
+        self._spawn, self._origin_credentials = spawn, origin_credentials
+        self._running: Future[Edition | None] | None = None
+        self._run_at = 0.0
+        self._feedback, self._next_feedback = Feedback(), Feedback()
+
+    @property
+    def activity(self) -> str:
+        left = self.edition.unstriped_files if self.edition else 0
+        if not self.in_hours and self._reports_missing():
+            return self.publisher.activity or f"caches fill at {self.node.tuning.fill_hours}"
+        return self.publisher.activity or (
+            f"cutting {left:,} more files into stripes" if left else ""
+        )
+
+    @property
+    def ready(self) -> bool:
+        """Whether all of the library can be read, and every file has its final layout."""
+        if not self.edition or self.problem:
+            return False
+        return not self.edition.unstriped_files and not self.edition.catalogue.scope.gap
+
+    @property
+    def in_hours(self) -> bool:
+        """Whether caches may be filled now."""
+        return not self._hours or self._hours.include(self.publisher.wall_ns() / 1e9)
+
+    def refusal(self, key: bytes) -> Refusal | None:
+        """Why this content cannot be served now, if that is so."""
+        if not self.edition or not (source := self.edition.sources.get(key)):
+            return Refusal("the source file changed or was removed")
+        if self.problem and not self.edition.catalogue.is_at_origin(source.name):
+            return Refusal(self.problem, final=True)
+        if source.name in self.edition.catalogue.unsettled:
+            return Refusal("the source file keeps changing")
+        reason = self._next_feedback.suspects.get(source) or self._feedback.suspects.get(source)
+        return Refusal(reason) if reason else None
+
+    def source_changed(self, error: SourceChangedError) -> None:
+        """It is logged once the publisher has seen that the fault is not the whole folder's."""
+        self._next_feedback.suspects[error.source] = str(error)
+        self._run_at = min(self._run_at, self.node.now)
+
+    def doubt(self, source: Source) -> None:
+        """Have this file read again, since a user's copy did not match its digest."""
+        self._next_feedback.doubted.add(source)
+
+    def on_report(self, report: Report) -> None:
+        self._reports[report.node] = (report, self.node.now)
+        self._next_feedback.serial = max(self._next_feedback.serial, report.catalogue)
+
+    def work(self, now: float) -> float:
+        """Returns the seconds until more is due. Raises SrdsError if nothing can be published."""
+        if self.origins and self.origins.work():
+            self._run_at = now
+        if not self._running and now >= self._run_at:
+            feedback, node, self._run_at = self._next_feedback, self.node, math.inf
+            self._feedback, self._next_feedback = feedback, Feedback()
+            feedback.in_hours, feedback.filled = self.in_hours, self._caught_up(now)
+            self._running = self._spawn(
+                lambda: self.publisher.refresh(feedback, node.tuning, lambda: node.now)
+            )
+        if self._running and self._running.done():
+            running, self._running = self._running, None
+            try:
+                self._on_edition(running.result())
+                self._run_at = min(self._run_at, now + self.publisher.pause_s)
+            except SrdsError as error:
+                if not self.edition:
+                    raise
+                self.node.complain(str(error), _SUBJECT)
+                self._run_at = now + self.node.tuning.scan_s
+            self._feedback = Feedback()
+        return math.inf if self._running else max(0.0, self._run_at - now)
+
+    def _reports_missing(self) -> bool:
+        return any(report.missing_files for report, _ in self._reports.values())
+
+    def _caught_up(self, now: float) -> bool:
+        """Whether every living node that can write its cache has filled it, and some user has."""
+        if not self.edition:
+            return False
+        alive_since, serial = now - self.node.tuning.link_timeout_s, self.edition.catalogue.serial
+        filled = {
+            name: self._placed_in <= report.catalogue <= serial and not report.missing_files
+            for name, (report, heard_at) in self._reports.items()
+            if heard_at > alive_since and not report.stuck
+        }
+        return all(filled.values()) and not filled.keys().isdisjoint(
+            self.edition.placement.network.users
+        )
+
+    def _on_edition(self, edition: Edition | None) -> None:
+        problem, store = self.publisher.problem, self.publisher.origin_store
+        if complaint := problem or (edition and edition.catalogue.scope.gap):
+            self.node.complain(complaint, _SUBJECT)
+        else:
+            self.node.withdraw_complaint(_SUBJECT)
+        if self.problem and not problem:
+            self.node.log.info("the library is back")
+        for source, reason in self._feedback.suspects.items():
+            # The store removes files in its ordinary course, and itself logs any that is damaged.
+            if not problem and not (edition and edition.catalogue.is_at_origin(source.name)):
+                self.node.complain(reason)
+        if edition and store and not self.origins:
+            from srds.server.origin.answers import Origins  # Imported late: it loads TLS.
+
+            credentials, wall_ns = self._origin_credentials, self.publisher.wall_ns
+            self.origins = Origins(self.node, store, credentials, self._spawn, wall_ns)
+        if edition and not (self.edition and self.edition.catalogue is edition.catalogue):
+            if not self.edition or self.edition.catalogue.numbers != edition.catalogue.numbers:
+                self._placed_in = edition.catalogue.serial
+            self.node.beat_soon()
+        self.edition, self.problem = edition, problem

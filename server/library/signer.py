@@ -1,0 +1,74 @@
+"""Gives each change of the catalogue its serial, stores it, and keeps the latest for nodes."""
+
+import logging
+from collections import deque
+from collections.abc import Callable
+
+from msgspec.structs import replace
+
+from srds.common.model.errors import with_cure
+from srds.common.model.network import SERVER
+from srds.common.store.catalogue import Catalogue
+from srds.common.store.catalogue_file import CatalogueFile
+from srds.common.store.changes import Change
+from srds.common.store.storage import Folder
+from srds.server.library.edition import SignedChange
+
+_MAX_CHANGES = 4096
+_FEW_ITEMS = 1000
+# A node's word is taken for its serial, within a bound that leaves room to count on.
+_MAX_LEAD_US = 1000 * 365 * 86_400 * 10**6
+_JUMP_US = 10**9
+
+
+class Signer:
+    """Nodes refuse a serial that goes back, so that a relay cannot replay an old catalogue. So
+    serials follow the clock in case the state is lost, and overtake any that a node has."""
+
+    def __init__(
+        self, state: Folder, signing_key: bytes | None, wall_ns: Callable[[], int]
+    ) -> None:
+        self.signing_key, self._wall_ns = signing_key, wall_ns
+        self._file = CatalogueFile(state, None)
+        self.catalogue = self._file.load()
+        self.history: deque[SignedChange] = deque(maxlen=_MAX_CHANGES)
+        self._floor = 0
+
+    @property
+    def base(self) -> Catalogue:
+        """What the next change applies to. No change applies to a catalogue of format 1."""
+        old = self.catalogue
+        return old if all(tier.shares for tier in old.tiers.values()) else Catalogue()
+
+    @property
+    def overtaken(self) -> bool:
+        return self._floor > self.catalogue.serial
+
+    def overtake(self, serial: int) -> None:
+        """A node has this serial, which an earlier state of the server must have signed."""
+        if self.catalogue.serial < serial < self._wall_ns() // 1000 + _MAX_LEAD_US:
+            self._floor = serial + _JUMP_US  # Other nodes may be further on.
+
+    def publish(self, change: Change) -> None:
+        # Uneven steps, so that two histories that count on from one serial do not meet.
+        now_us = self._wall_ns() // 1000
+        serial = max(max(self.catalogue.serial, self._floor) + 1 + now_us % 997, now_us)
+        change, draft = replace(change, serial=serial), self.base.copy()
+        for page in change.paged():
+            page.apply(draft)
+        self.catalogue = draft
+        if change.base:
+            signed = SignedChange(change.paged(), self.signing_key, change.base, change.items + 1)
+            self.history.append(signed)
+        # Beyond this, the whole catalogue costs less.
+        excess = sum(signed.items for signed in self.history) - len(draft.by_name) - _FEW_ITEMS
+        while excess > 0 and len(self.history) > 1:
+            excess -= self.history.popleft().items
+        try:
+            for page in change.paged():
+                self._file.append(page)
+            if self._file.needs_rewriting(draft):
+                list(self._file.rewrite(draft))
+        except OSError as error:  # Serving does not need it.
+            log = logging.getLogger("srds").getChild(SERVER)
+            log.warning("cannot store the catalogue: %s", with_cure(error))

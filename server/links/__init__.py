@@ -1,0 +1,1 @@
+"""The server's links: which are up, how fast they are, and who may send next."""

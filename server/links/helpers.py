@@ -1,0 +1,122 @@
+"""The users who upload for their neighbours: what each owes, how fast it is, and its record.
+
+The server asks a helper for one frame at a time, under a ticket. A helper that fails, stalls or
+sends wrong bytes is given a rest, which doubles each time. Meanwhile plans do without it.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+from srds.common.model.settings import Tuning
+from srds.common.wire.upload_messages import MAX_OPEN_UPLOADS
+from srds.server.links.pace import MIN_FRAME_BYTES, Meter
+from srds.server.links.queue import LinkQueue
+
+# An ask for an upload waits in the server link's queue, so a helper is asked this far ahead.
+_AHEAD_S = 0.25
+_FRAME_S = 0.08  # The helper's own asks and credits wait behind a frame.
+_LEAST_FRAME_BYTES = 4096
+# A helper is taken at its cap, unless it stays below this part of it for this long.
+_SLOWER, _PROOF_S = 0.75, 0.2
+_JOURNEY_S = 0.02  # From the relay to an idle helper and back, with both nodes' turns.
+_STALLED_S = 1.5  # With no answer for this long beyond what its frame needs.
+_FIRST_REST_S, _LONGEST_REST_S = 1.0, 60.0
+_BLAME_S = 5.0  # Complaints within this time are about one fault.
+_STRIKES, _LEFT_OUT_S = 3, 3600.0  # After so many such faults, it is left out for this long.
+
+
+class Ticket(NamedTuple):
+    """A frame that a helper owes. `recipients` has its bytes for each node, and `arrives_at` is
+    when the ask should reach the helper. `settle` is told whether the frame was forwarded."""
+
+    relay: int
+    size: int
+    recipients: Mapping[int, int]
+    asked_at: float
+    arrives_at: float
+    settle: Callable[[bool], None]
+
+
+class Helper:
+    """`cap` is the most that the user may upload, and `bytes_per_s` what it is planned at. It is
+    not used while it rests, or while it has `overdue` tickets: its uplink is still busy with those.
+    """
+
+    def __init__(self, cap: float, tuning: Tuning) -> None:
+        self.cap = self.bytes_per_s = cap
+        self.queue = LinkQueue(self)
+        self.tickets: dict[int, Ticket] = {}
+        self.overdue: dict[int, int] = {}  # The relay of each ticket that was given up on.
+        self.strikes = 0
+        self.rests_until = -math.inf
+        self._frame_bytes = tuning.frame_bytes
+        self._most_owed = 4 * tuning.window_frames * tuning.frame_bytes
+        self._owed = 0  # The bytes of all its tickets.
+        self._meter = Meter()
+        self._rest_s = _FIRST_REST_S
+        self._answered_at = self._blamed_at = -math.inf
+        self._ahead_s = _AHEAD_S
+
+    @property
+    def frame_bytes(self) -> int:
+        """Small until the helper has shown its speed, since its heartbeat waits behind a frame."""
+        proven = min(self.bytes_per_s * _FRAME_S, max(self._meter.bytes / 2, 2 * MIN_FRAME_BYTES))
+        return min(max(int(proven), _LEAST_FRAME_BYTES), self._frame_bytes)
+
+    def is_usable(self, now: float) -> bool:
+        return now >= self.rests_until and not self.overdue
+
+    def is_left_out(self, now: float) -> bool:
+        return self.strikes >= _STRIKES and now < self.rests_until
+
+    def has_room(self, *, overdrawn: bool = False) -> bool:
+        """It may always owe two frames, and more as far as it has shown that it can send them."""
+        proven = max(2 * self._meter.bytes, 16 * MIN_FRAME_BYTES)
+        window = min(self.bytes_per_s * self._ahead_s, proven, self._most_owed)
+        return len(self.tickets) < 2 or (
+            self._owed < window and len(self.tickets) < MAX_OPEN_UPLOADS
+        )
+
+    def on_asked(self, number: int, ticket: Ticket) -> None:
+        self.tickets[number] = ticket
+        self._owed += ticket.size
+        self._ahead_s = _AHEAD_S + ticket.arrives_at - ticket.asked_at
+
+    def take(self, number: int) -> Ticket:
+        ticket = self.tickets.pop(number)
+        self._owed -= ticket.size
+        return ticket
+
+    def on_forwarded(self, ticket: Ticket, now: float) -> None:
+        meter, since = self._meter, max(self._answered_at, ticket.arrives_at)
+        busy_s = max(now - since, 0.0)
+        if ticket.arrives_at >= self._answered_at:  # A lone frame's time is partly its journey.
+            busy_s = max(busy_s - _JOURNEY_S, min(busy_s, ticket.size / self.cap))
+        meter.add(ticket.size, busy_s, memory_s=2.0)
+        self._answered_at = now
+        slower = meter.busy_s >= _PROOF_S and meter.bytes < _SLOWER * self.cap * meter.busy_s
+        self.bytes_per_s = max(meter.bytes / meter.busy_s, 1000.0) if slower else self.cap
+        if now > self.rests_until + self._rest_s:
+            self._rest_s = _FIRST_REST_S
+
+    def has_stalled(self, now: float) -> bool:
+        if not (oldest := next(iter(self.tickets.values()), None)):
+            return False
+        since = max(self._answered_at, oldest.arrives_at)
+        return now > since + _STALLED_S + oldest.size / self.bytes_per_s
+
+    def rest(self, now: float) -> None:
+        if now >= self.rests_until:
+            self.rests_until = now + self._rest_s
+            self._rest_s = min(2 * self._rest_s, _LONGEST_REST_S)
+
+    def on_blamed(self, now: float) -> bool:
+        """Whether this is a new fault. A helper whose disk was damaged mends it, and returns."""
+        if now < self._blamed_at + _BLAME_S:
+            return False
+        self.strikes = 1 + self.strikes * (now < self._blamed_at + 2 * _LEFT_OUT_S)
+        self._blamed_at = now
+        rest_s = _LEFT_OUT_S if self.strikes >= _STRIKES else _BLAME_S
+        self.rests_until = max(self.rests_until, now + rest_s)
+        return True

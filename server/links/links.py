@@ -1,0 +1,258 @@
+"""The server's links as delivery sees them: which are alive, how fast, and with how much room.
+
+Nodes are numbers here: the users first, and then the relays, which are recipients when their own
+caches fill.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+from srds.common.model.network import SERVER, Network
+from srds.common.model.units import parse_rate
+from srds.common.net.node import Node
+from srds.common.wire.messages import AskUpload, Credit, Data, WireMessage
+from srds.common.wire.packing import Buffer
+from srds.server.links.helpers import Helper, Ticket
+from srds.server.links.queue import LinkQueue
+from srds.server.links.rates import SteadyRates
+from srds.server.links.roster import Roster
+from srds.server.links.windows import Window
+
+_SILENT_S = 0.2  # A user that has taken nothing for this long is not about to catch up.
+_PACED_FRAME_S = 0.05  # Under a fill rate, a frame is about this long, and so is a burst.
+_LEAST_PACED_BYTES = 1024
+_RATES_PERIOD_S = 0.05
+# Busy processors make equal links look unequal for a while. So a link's rate is believed once it
+# has been watched for this long, or sooner if it is this many times lower than was thought, and
+# lower than even a busy processor sends.
+_PROOF_S, _FAR_SLOWER, _SLOW_BYTES_PER_S = 1.0, 4, 1.5e6
+# If credits from this many relays pile up during one turn of the loop, the server is the limit.
+# For a while, the links then take no blame for late credits.
+_CROWDED_RELAYS, _OVERWORKED_S = 8, 1.0
+# Past this rate the processors limit a download, so helpers keep a share of it.
+_FASTEST_BYTES_PER_S = 50e6
+
+
+class LinkView(NamedTuple):
+    """What has been measured of a server link. The rate is 0 if nothing has been. The helpers
+    behind its relay can together upload `helped_bytes_per_s`."""
+
+    bytes_per_s: float
+    drain_s: float
+    helped_bytes_per_s: float = 0.0
+
+
+class Links:
+    """`windows` and `queues` have the relays whose link from the server is up. `helpers` has the
+    users who may upload. `rates` is what plans are made for."""
+
+    def __init__(self, network: Network, roster: Roster, server: Node, first_ticket: int) -> None:
+        tuning = server.tuning
+        self.names = (*network.users, *network.relays)
+        self.numbers = {name: node for node, name in enumerate(self.names)}
+        self.windows: dict[int, Window] = {}
+        self.queues: dict[int, LinkQueue] = {}
+        self.helpers = {u: Helper(cap, tuning) for u, cap in enumerate(network.upload_rates) if cap}
+        self.rates = SteadyRates(network.server_rates, network.upload_rates)
+        self._network, self._roster, self._tuning, self._server = network, roster, tuning, server
+        self._tickets = itertools.count(first_ticket)
+        self._owing: dict[int, Helper] = {}  # By ticket.
+        self._rates_at = self._overworked_until = 0.0
+        self._heard_in_turn: set[int] = set()
+        self._helped = self._helped_rates()
+        self._fill_bytes_per_s = float(parse_rate(tuning.fill_rate)) / 8 if tuning.fill_rate else 0
+        self._fill_at: dict[int, float] = {}  # By relay: when the fill rate lets a frame go.
+
+    @property
+    def alive(self) -> frozenset[tuple[int, int]]:
+        """The (relay, user) links that the server can use."""
+        return frozenset(self._roster.links)
+
+    @property
+    def awaits_uploads(self) -> bool:
+        return bool(self._owing)
+
+    def are_starting(self, now: float) -> bool:
+        return self._roster.is_starting(self._tuning.link_timeout_s, now)
+
+    def relay_name(self, relay: int) -> str:
+        return self._network.relays[relay]
+
+    def relays_of(self, node: int) -> Sequence[int]:
+        """Those through which the node can be reached now."""
+        if (relay := node - len(self._network.users)) >= 0:
+            return [relay] if relay in self.windows else []
+        links = self._roster.links
+        return [relay for relay in self._network.relays_of[node] if (relay, node) in links]
+
+    def view(self, relay: int) -> LinkView:
+        link = self.windows[relay].link
+        return LinkView(link.bytes_per_s, link.drain_s, self._helped[relay])
+
+    def lag_s(self, user: int, now: float) -> float:
+        """How long until the node can be given another stripe."""
+        longest = 0.0
+        for relay in self.relays_of(user) if user < len(self._network.users) else ():
+            if lag := self.windows[relay].lag(user):
+                path = self.windows[relay].paths[user]
+                if not path.bytes_per_s or now - path.taken_at > _SILENT_S:
+                    return math.inf
+                longest = max(longest, lag / path.bytes_per_s)
+        return longest
+
+    def capacity(self, source: str, target: str) -> float:
+        """As in `LinkStatus`, for a link that is up."""
+        users, numbers = len(self._network.users), self.numbers
+        if source != SERVER and numbers[source] < users:
+            return self.helpers[numbers[source]].bytes_per_s
+        relay = numbers[target if source == SERVER else source] - users
+        if not (window := self.windows.get(relay)):
+            return 0.0
+        pace = window.link if source == SERVER else window.paths[numbers[target]]
+        return pace.capacity.bytes_per_s
+
+    def can_upload(self, user: int, relay: int, now: float) -> bool:
+        return (relay, user) in self._roster.links and self.helpers[user].is_usable(now)
+
+    def on_link(self, relay: int, up: bool) -> None:
+        if up:
+            self.windows[relay] = Window(self._tuning, self._network.users_of[relay])
+            self.queues[relay] = LinkQueue(self.windows[relay])
+        else:
+            del self.windows[relay], self.queues[relay]
+            for helper in self.helpers.values():
+                self._void_tickets(helper, relay)
+
+    def on_credit(self, relay: int, credit: Credit, now: float) -> None:
+        window = self.windows[relay]
+        for numbers, forwarded in ((credit.forwarded, True), (credit.failed, False)):
+            for number in numbers:
+                self._on_answered(relay, number, forwarded, now)
+        behind = {self.numbers.get(name, -1): count for name, count in credit.backlog.items()}
+        self._heard_in_turn.add(relay)
+        window.on_credit(credit.seen, behind, now, read_late=now < self._overworked_until)
+
+    def send(
+        self,
+        relay: int,
+        message: WireMessage,
+        payload: Buffer,
+        recipients: Mapping[int, int],
+        now: float,
+    ) -> int:
+        """Send a frame that needs credit. Returns its bytes, with the header."""
+        self.windows[relay].on_sent(len(payload), recipients, now)
+        counts = self._server.links[name := self.relay_name(relay)].sent
+        before = counts.total
+        self._server.send(name, message, payload)
+        return counts.total - before
+
+    def ask_upload(
+        self,
+        user: int,
+        relay: int,
+        frame: Data,
+        recipients: Mapping[int, int],
+        settle: Callable[[bool], None],
+        now: float,
+    ) -> int:
+        """Have a helper send this frame through the relay. Returns the bytes of its payload."""
+        window, number = self.windows[relay], next(self._tickets)
+        size = sum(item.length for item in frame.items)
+        arrives_at = now + max(window.link.drain_s, window.link.round_trip_s)
+        self._owing[number] = self.helpers[user]
+        self.helpers[user].on_asked(
+            number, Ticket(relay, size, recipients, now, arrives_at, settle)
+        )
+        window.ordered.update(recipients)
+        self._server.send(self.relay_name(relay), AskUpload(self.names[user], number, frame))
+        return size
+
+    def fill_frame_bytes(self, relay: int, now: float) -> float:
+        """The largest frame of filling that the fill rate lets through this relay now."""
+        if not self._fill_bytes_per_s:
+            return math.inf
+        if now < self._fill_at.get(relay, 0.0):
+            return 0
+        return max(int(self._fill_bytes_per_s * _PACED_FRAME_S), _LEAST_PACED_BYTES)
+
+    def on_filled(self, relay: int, size: int, now: float) -> None:
+        """A user's link carries only what passes its relay, so this bounds both links."""
+        if self._fill_bytes_per_s:
+            start = max(self._fill_at.get(relay, 0.0), now - _PACED_FRAME_S)
+            self._fill_at[relay] = start + size / self._fill_bytes_per_s
+
+    def fill_pause_s(self, now: float) -> float:
+        return min((at - now for at in self._fill_at.values() if at > now), default=math.inf)
+
+    def work(self, now: float) -> bool:
+        """Give up on stalled helpers, and say whether the rates for plans have changed."""
+        if len(self._heard_in_turn) >= _CROWDED_RELAYS:
+            self._overworked_until = now + _OVERWORKED_S
+        self._heard_in_turn.clear()
+        if now < self._rates_at:
+            return False
+        self._rates_at = now + _RATES_PERIOD_S
+        uploads = [0.0] * len(self._network.users) if self.helpers else []
+        for user, helper in self.helpers.items():
+            if helper.has_stalled(now):
+                helper.rest(now)
+                for number in list(helper.tickets):
+                    helper.overdue[number] = helper.tickets[number].relay
+                    self._settle(helper, number, forwarded=False)
+            uploads[user] = helper.bytes_per_s * helper.is_usable(now)
+        if changed := self.rates.follow(self._server_rates(), uploads):
+            self._helped = self._helped_rates()
+        return changed
+
+    def _helped_rates(self) -> list[float]:
+        uploads, network = self.rates.uploads, self._network
+        return [sum(uploads[u] / len(network.relays_of[u]) for u in us) for us in network.users_of]
+
+    def _server_rates(self) -> list[float]:
+        """A link is taken to be as fast as the fastest until it has proved slower, which soon
+        shows. A stated rate holds until then."""
+        network, paces = self._network, {r: window.link for r, window in self.windows.items()}
+        seen = [pace.shown_bytes_per_s for pace in paces.values()]
+        known = any(pace.capacity.bytes_per_s for pace in paces.values())
+        most = max(_FASTEST_BYTES_PER_S, *network.server_rates)
+        fastest = min(max(seen if known else [*seen, *network.server_rates]), most) or most
+        rates = [
+            rate if stated else fastest
+            for rate, stated in zip(network.server_rates, network.rates, strict=True)
+        ]
+        for relay, pace in paces.items():
+            rate, seen_s = pace.capacity.bytes_per_s, pace.capacity.seen_s
+            plainly_slow = rate < min(rates[relay] / _FAR_SLOWER, _SLOW_BYTES_PER_S)
+            if rate and (seen_s >= _PROOF_S or plainly_slow):
+                rates[relay] = min(rate, fastest)
+        return rates
+
+    def _on_answered(self, relay: int, number: int, forwarded: bool, now: float) -> None:
+        if not (helper := self._owing.get(number)):
+            return
+        if helper.overdue.get(number) == relay:
+            del helper.overdue[number], self._owing[number]
+        elif (ticket := helper.tickets.get(number)) and ticket.relay == relay:
+            del self._owing[number]
+            if forwarded:
+                helper.on_forwarded(ticket, now)
+                self.windows[relay].on_uploaded(ticket.recipients, ticket.asked_at)
+            else:
+                helper.rest(now)
+            self._settle(helper, number, forwarded=forwarded)
+
+    def _void_tickets(self, helper: Helper, relay: int) -> None:
+        for number in [n for n, ticket in helper.tickets.items() if ticket.relay == relay]:
+            del self._owing[number]
+            self._settle(helper, number, forwarded=False)
+        for number in [n for n, its in helper.overdue.items() if its == relay]:
+            del helper.overdue[number], self._owing[number]
+
+    def _settle(self, helper: Helper, number: int, *, forwarded: bool) -> None:
+        ticket = helper.take(number)
+        if window := self.windows.get(ticket.relay):
+            window.ordered.subtract(ticket.recipients)
+        ticket.settle(forwarded)

@@ -1,0 +1,100 @@
+"""Flow control: how much more a relay, and each user behind it, has room for."""
+
+from collections import Counter, deque
+from collections.abc import Collection, Iterable, Mapping
+
+from srds.common.model.settings import Tuning
+from srds.server.links.pace import Pace
+
+_LINK_SLACK_S, _USER_SLACK_S = 0.08, 0.3  # A user's path includes the link's queue.
+# A frame is short in time, so that turns are short. But each costs processor time for each user,
+# and if that is what limits the rate, shrinking frames would only lower it further.
+_FRAME_S, _FRAME_BYTES_PER_USER = 0.04, 20 << 10
+_SLOWEST_BYTES_PER_S = 64_000  # That a party has to expect of a link.
+_RELAY_FRAMES = 128  # A relay holds its users' backlogs, so many users share this many frames.
+
+
+class Window:
+    """One relay's credit, for one session of its link. Users are numbers.
+
+    `link` is the pace of the server's link, and `paths` that from the server to each user. A
+    user's backlog is what the relay holds for it, or may soon get from a helper; `allowance`
+    limits that. The window is `deep` while only parties download: a long queue then
+    delays nobody, and keeps the link busy while the server computes.
+    """
+
+    def __init__(self, tuning: Tuning, users: Collection[int]) -> None:
+        frame = tuning.frame_bytes
+        most = 8 * tuning.window_frames * frame
+        self.link = Pace(_LINK_SLACK_S, most)
+        self.paths = {user: Pace(_USER_SLACK_S, most) for user in users}
+        self.allowance = frame * min(4 * tuning.window_frames, max(2, _RELAY_FRAMES // len(users)))
+        self.deep = False
+        self.ordered = Counter[int]()  # By user: bytes that helpers have been asked to send it.
+        self._tuning = tuning
+        self._deep_frame_bytes = min(int(_SLOWEST_BYTES_PER_S * tuning.link_timeout_s / 3), frame)
+        self._seen = 0
+        self._unseen: deque[Mapping[int, int]] = deque()  # Each frame's bytes for each user.
+        self._forwarded: dict[int, deque[int]] = {}  # Taken by the relay, not yet by the user.
+        self._backlog = Counter[int]()
+
+    def has_room(self, *, overdrawn: bool = False) -> bool:
+        spare_bytes = self._tuning.window_frames * self._deep_frame_bytes * self.deep
+        return self.link.has_room(spare_bytes + self.link.window * overdrawn)
+
+    def frame_bytes(self, users: Iterable[int], now: float, *, filling: bool = False) -> int:
+        """A heartbeat waits behind a frame, so on every path one must cross well in time."""
+        paths = [self.paths[user] for user in users if user in self.paths]
+        limit_s = self._tuning.link_timeout_s / 5
+        safe = min(pace.bytes_in(limit_s, now, filling=filling) for pace in (self.link, *paths))
+        safe = min(safe, self._tuning.frame_bytes)
+        if self.deep:
+            return max(safe, self._deep_frame_bytes)
+        brief = self.link.bytes_in(_FRAME_S, now, filling=filling)
+        return min(safe, max(brief, len(paths) * _FRAME_BYTES_PER_USER))
+
+    def backlog(self, user: int) -> int:
+        return self._backlog[user]
+
+    def lag(self, user: int) -> int:
+        """By how many bytes the user is too far behind to be given another stripe."""
+        return max(0, self._backlog[user] - min(self.paths[user].window, self.allowance // 2))
+
+    def is_full(self, user: int, *, alone: bool) -> bool:
+        """The relay buffers for a user only so that others need not wait for it."""
+        if self._backlog[user] + self.ordered[user] >= self.allowance:
+            return True
+        return alone and user in self.paths and not self.paths[user].has_room()
+
+    def on_sent(self, size: int, users: Mapping[int, int], now: float) -> None:
+        self.link.on_sent(size, now)
+        self._unseen.append(own := {u: part for u, part in users.items() if u in self.paths})
+        for user, part in own.items():
+            self.paths[user].on_sent(part, now)
+
+    def on_uploaded(self, users: Mapping[int, int], ordered_at: float) -> None:
+        """The relay has forwarded a helper's frame, with these bytes for each user."""
+        own = {user: part for user, part in users.items() if user in self.paths}
+        for user, part in own.items():
+            self.paths[user].on_sent(part, ordered_at)
+        self._on_forwarded(own)
+
+    def on_credit(
+        self, seen: int, frames_behind: Mapping[int, int], now: float, *, read_late: bool
+    ) -> None:
+        count = min(max(0, seen - self._seen), len(self._unseen))
+        self._seen += count
+        self.link.on_taken(count, now, read_late=read_late)
+        for _ in range(count):
+            self._on_forwarded(self._unseen.popleft())
+        for user, sizes in list(self._forwarded.items()):
+            taken = max(0, len(sizes) - frames_behind.get(user, 0))
+            self.paths[user].on_taken(taken, now, read_late=read_late)
+            self._backlog[user] -= sum(sizes.popleft() for _ in range(taken))
+            if not sizes:
+                del self._forwarded[user], self._backlog[user]
+
+    def _on_forwarded(self, users: Mapping[int, int]) -> None:
+        for user, size in users.items():
+            self._forwarded.setdefault(user, deque()).append(size)
+            self._backlog[user] += size

@@ -1,0 +1,36 @@
+"""Which files the operator's `--pin` patterns name."""
+
+import fnmatch
+import itertools
+import os
+import re
+from collections.abc import Collection, Iterable
+
+from srds.common.model.text import quoted
+
+
+class Pins:
+    """A pattern may match the whole name, or the name of the file or of a folder above it."""
+
+    def __init__(self, globs: Iterable[str]) -> None:
+        self._patterns = {glob: re.compile(os.fsencode(fnmatch.translate(glob))) for glob in globs}
+
+    def __bool__(self) -> bool:
+        return bool(self._patterns)
+
+    def __contains__(self, name: bytes) -> bool:
+        return any(_matches(pattern, name) for pattern in self._patterns.values())
+
+    def warnings(self, names: Collection[bytes]) -> list[str]:
+        """One for each pattern that matches none of these names. It may be a typing error."""
+        return [
+            f"--pin {quoted(glob)} matches nothing in the library, so it pins no file yet"
+            for glob, pattern in self._patterns.items()
+            if not any(_matches(pattern, name) for name in names)
+        ]
+
+
+def _matches(pattern: re.Pattern[bytes], name: bytes) -> bool:
+    parts = name.split(b"/")
+    paths = itertools.accumulate(parts, lambda head, part: head + b"/" + part)
+    return any(map(pattern.match, {*parts, *paths}))

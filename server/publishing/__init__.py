@@ -1,1 +1,0 @@
-"""From the library folder to editions: settling, hashing, placing and signing."""

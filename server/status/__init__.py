@@ -1,0 +1,1 @@
+"""What the server shows of itself: the status, the metrics and the dashboard."""

@@ -1,0 +1,242 @@
+"""The caches that follow the server's own ranking of the files: srds, and a plain one."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from srds.coding.model.placement import Budget
+from srds.coding.schemes import Scheme
+from srds.coding.tiers.loads import tier_name
+from srds.coding.tiers.policy import RANK_RISE, Tiers
+from srds.common.model.network import Network
+from srds.common.model.settings import Ranking, Settings
+from srds.replay.caches import HIT, UNCACHED, Caching, Lru, Miss
+from srds.server.popularity import Tiering
+
+# The sizes that a log gives for one file differ a little. This much of the largest is all of it.
+_WHOLE_ENOUGH = 0.9
+
+
+class Site(NamedTuple):
+    """A deployment, and its library."""
+
+    network: Network
+    scheme: Scheme
+    settings: Settings
+    ranking: Ranking
+    names: list[bytes]
+    sizes: list[int]
+
+
+class _RankedCaching(Caching):
+    """Counts the requests, and lets the server's policy review the tiers when it would."""
+
+    def __init__(self, site: Site, warnings: list[str]) -> None:
+        super().__init__()
+        self._site, self._now = site, 0.0
+        network, scheme, settings, ranking, _, _ = site
+        self.tiering = Tiering(
+            network, scheme, settings, ranking, None, lambda: int(self._now * 1e9), warnings.append
+        )
+
+    def pass_time(self, now: float, idle_bytes: float) -> None:
+        self._now = now
+        if self.tiering.due():
+            self._review()
+
+    def _count(self, file: int, length: int) -> None:
+        self.tiering.counts.count(self._site.names[file], length / self._site.sizes[file])
+
+    def _choose(self, held: Tiers | None = None) -> Tiers:
+        names = self._site.names
+        return self.tiering.choose(names, self._site.sizes, held or [None] * len(names))
+
+    def _review(self) -> None:
+        raise NotImplementedError
+
+
+class TopFilesCaching(_RankedCaching):
+    """Each node keeps a file that passes by if it is among the most requested, so it needs no
+    filling. What is known before the log starts, from counts or pins, is filled ahead."""
+
+    def __init__(self, site: Site) -> None:
+        super().__init__(site, [])
+        self._budgets: list[Budget] = []  # By file.
+        self._tiers: Tiers | None = None
+        # For each file that is new in its tier: how far each user, or set of relays, has read it.
+        self._passed: dict[int, dict[int | tuple[int, ...], int]] = {}
+        if site.ranking.start or site.ranking.pin:
+            self._review()
+            self._passed.clear()
+            self.first_fill_bytes = sum(
+                size * float(sum(budget.users) + budget.relay * len(site.network.relays))
+                for size, budget in zip(site.sizes, self._budgets, strict=True)
+            )
+
+    def request(self, user: int, file: int, length: int, offset: int) -> Miss:
+        self._count(file, length)
+        if not self._budgets:
+            return UNCACHED
+        budget = self._budgets[file]
+        if not (share := budget.users[user]) and not budget.relay:
+            return UNCACHED
+        holder = user if share else self._site.network.relays_of[user]
+        if file in self._passed and (held := self._passed[file].get(holder, 0)) < offset + length:
+            self._passed[file][holder] = offset + length
+            return Miss(min(1.0, (offset + length - held) / length))
+        whole = share == 1 or not share
+        return HIT if whole else Miss(float(self.tiering.model.lacked(budget)[user]))
+
+    def _review(self) -> None:
+        before, tiers = self._tiers, self._choose()  # A change costs it nothing.
+        moved = tiers.differing(before) if before else tiers.among("whole", "coded")
+        self._passed.update((file, {}) for file in np.flatnonzero(moved).tolist())
+        self._tiers, self._budgets = tiers, [tiers.budgets[n] for n in tiers.of_file.tolist()]
+
+
+@dataclass(slots=True)
+class _Unfilled:
+    """A file that waits for filling. Meanwhile the caches have it as its `old` budget says, except
+    those of the users who are `done`, since they have downloaded it."""
+
+    old: Budget
+    rank: int
+    done: set[int] = field(default_factory=set)
+
+
+class SrdsCaching(_RankedCaching):
+    """The caches start empty, unless they are filled `ahead` of the log.
+
+    Filling takes what the downloads leave free of the server's links, the most valuable files
+    first. It sends only what the caches lack, once for all who are to hold it. A user who downloads
+    a file takes its own part from that. Each also keeps its last downloads, up to its
+    `downloads_bytes`.
+    """
+
+    shares_downloads = True
+
+    def __init__(
+        self, site: Site, downloads_bytes: Sequence[float], warnings: list[str], *, ahead: bool
+    ) -> None:
+        super().__init__(site, warnings)
+        network = site.network
+        self._downloads = list(map(Lru, downloads_bytes)) if any(downloads_bytes) else []
+        self._helpers = [
+            sorted({n for r in relays for n in network.users_of[r] if network.upload_rates[n]})
+            for relays in network.relays_of
+        ]
+        self._bytes_per_s = sum(network.server_rates)
+        self._tiers = self._choose()
+        self._budgets = [self._tiers.budgets[0]] * len(site.names)  # By file.
+        self._unfilled: dict[int, _Unfilled] = {}  # The next to be filled is last.
+        self._idle_used = 0.0
+        self._misses: dict[tuple[Budget, bool], list[Miss]] = {}
+        self._ratios: dict[tuple[Budget, int], float] = {}
+        self._move(np.flatnonzero(self._tiers.of_file).tolist())
+        if ahead:
+            self.first_fill_bytes = sum(map(self._fill_bytes, self._unfilled))
+            self._unfilled.clear()
+
+    def pass_time(self, now: float, idle_bytes: float) -> None:
+        at = self._now
+        while self._unfilled:
+            cost = self._fill_bytes(next(reversed(self._unfilled)))
+            if self._idle_used + cost > idle_bytes:
+                break
+            self._unfilled.popitem()
+            self._idle_used += cost
+            self.fills.append((at := min(now, at + cost / self._bytes_per_s), cost))
+        else:
+            self._idle_used = idle_bytes
+        super().pass_time(now, idle_bytes)
+
+    def request(self, user: int, file: int, length: int, offset: int) -> Miss:
+        self._count(file, length)
+        key = (self._budgets[file], True)
+        if unfilled := self._unfilled.get(file):
+            key = (key[0] if user in unfilled.done else unfilled.old, False)
+            if offset + length >= _WHOLE_ENOUGH * self._site.sizes[file]:
+                unfilled.done.add(user)
+                if len(unfilled.done) == len(key[0].users) and not self._budgets[file].relay:
+                    del self._unfilled[file]
+        miss = (self._misses.get(key) or self._misses_of(*key))[user]
+        if not miss.part or not self._downloads:
+            return miss
+        uplinks = self._copies_uplinks(self._helpers[user], file, offset + _WHOLE_ENOUGH * length)
+        if not (missing := self._downloads[user].missing(file, length, offset)):
+            return HIT
+        part = miss.part * missing / length
+        if uplinks:
+            return Miss(part, miss.coded, 1.0, max(uplinks, miss.uplinks))
+        return miss._replace(part=part)
+
+    def saw_step(self, users: int, delivered_bytes: float) -> None:
+        self.tiering.counts.saw_step(users, delivered_bytes)
+
+    def coded_ratios(self, budget: Budget, lengths: list[int]) -> tuple[float, float]:
+        """The shortest stripe codes with all, the rest of the next with all but one, and so on."""
+        model, sent, below = self.tiering.model, 0.0, 0
+        for users, length in zip(range(len(lengths), 0, -1), sorted(lengths), strict=True):
+            if length > below:
+                if (key := (budget, users)) not in self._ratios:
+                    self._ratios[key] = model.in_step(budget, users)
+                sent, below = sent + (length - below) * users * self._ratios[key], length
+        ratio = min(1.0, (sent + len(lengths) * model.header_bytes(budget)) / sum(lengths))
+        return ratio, min(1.0, ratio * model.upload_penalty(budget))
+
+    def _review(self) -> None:
+        before, self._tiers = self._tiers, self._choose(self._tiers)
+        self._move(np.flatnonzero(self._tiers.differing(before)).tolist())
+
+    def _move(self, files: list[int]) -> None:
+        """Give these files their new budgets, and put all the filling in the order of rank."""
+        tiers, unfilled, ranks = self._tiers, self._unfilled, self._tiers.ranks.tolist()
+        for file in files:
+            old = unfilled.pop(file).old if file in unfilled else self._budgets[file]
+            new = self._budgets[file] = tiers.budgets[tiers.of_file[file]]
+            if any(self.tiering.model.filling(old, new)):
+                unfilled[file] = _Unfilled(old, ranks[file])
+        for file, waiting in unfilled.items():
+            if ranks[file] >= waiting.rank + RANK_RISE:
+                waiting.rank = ranks[file]
+        self._unfilled = dict(sorted(unfilled.items(), key=lambda pair: pair[1].rank))
+
+    def _fill_bytes(self, file: int) -> float:
+        """What the server must send. Downloads that users still have count as a source."""
+        budget, size, unfilled = self._budgets[file], self._site.sizes[file], self._unfilled[file]
+        sent = size * self.tiering.model.filling(unfilled.old, budget).server
+        if budget.relay:
+            return sent
+        enough, have = _WHOLE_ENOUGH * size, unfilled.done
+        if copies := {
+            n for n, own in enumerate(self._downloads) if own.held.get(file, 0) >= enough
+        }:
+            helped = (n for n, own in enumerate(self._helpers) if not copies.isdisjoint(own))
+            have = {*have, *copies, *helped}
+        if not have:
+            return sent
+        lacking = sum(float(share) for user, share in enumerate(budget.users) if user not in have)
+        return min(sent, size * lacking)
+
+    def _copies_uplinks(self, helpers: Sequence[int], file: int, end: float) -> float:
+        """The rate of those helpers who have this much of the file among their downloads."""
+        rates = self._site.network.upload_rates
+        return sum(rates[n] for n in helpers if self._downloads[n].held.get(file, 0) >= end)
+
+    def _misses_of(self, budget: Budget, filled: bool) -> list[Miss]:
+        """By user. Until a file is `filled`, what a cache has of it serves only its own user."""
+        model, rates = self.tiering.model, self._site.network.upload_rates
+        coded = budget if filled and tier_name(budget) == "coded" else None
+        reach = model.help(budget).reach * filled
+        self._misses[budget, filled] = [
+            Miss(
+                part,
+                coded,
+                float(reach[user]),
+                sum(rates[n] for n in self._helpers[user] if n != user and budget.users[n]),
+            )
+            for user, part in enumerate(model.lacked(budget).tolist())
+        ]
+        return self._misses[budget, filled]

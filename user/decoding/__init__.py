@@ -1,0 +1,1 @@
+"""Recovers a user's own bytes from coded frames."""

@@ -1,0 +1,1 @@
+"""The stripes that a user has downloaded."""

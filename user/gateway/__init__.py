@@ -1,0 +1,1 @@
+"""The library over HTTP, for a user's clients."""

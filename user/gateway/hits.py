@@ -1,0 +1,118 @@
+"""Read a hit where it lies, in the HTTP thread: in a whole cache entry, or in finished downloads.
+
+Nothing here changes the disk or the node. The node may remove or shorten a file at any moment,
+and any file may be damaged. So each block is verified, and whatever is amiss is left to the node.
+
+Bytes are copied to the socket. With sendfile they would stay the file's own pages until the client
+had read them, and shortening the file could turn verified bytes into zeros.
+"""
+
+import contextlib
+import os
+from collections.abc import Callable, Generator
+from pathlib import Path
+from typing import NamedTuple
+
+from blake3 import blake3
+
+from srds.common.http.messages import Chunk, Plenty, length_of
+from srds.common.http.sending import CHUNK_BYTES
+from srds.common.store.cache_entry import CHECKSUM_BYTES
+from srds.common.store.catalogue import Entry, Stripe
+from srds.common.store.digest import BLOCK_BYTES, HASH_BYTES, block_range, combine
+from srds.user.disk.open_stripe import stripe_name
+from srds.user.node import User
+
+_READING = os.O_RDONLY | getattr(os, "O_NOATIME", 0)  # Noting the time of access is a write too.
+_NOTHING = memoryview(b"")
+
+
+class _Place(NamedTuple):
+    """A file on this disk that holds a library file's bytes up to `stop`, and then ends with
+    `trailer_bytes` of its own."""
+
+    path: str
+    stop: int
+    trailer_bytes: int
+
+
+class Hits:
+    """`on_used` hears of each downloaded stripe that is read."""
+
+    def __init__(
+        self, user: User, cache: Path, downloads: Path, on_used: Callable[[Stripe], None]
+    ) -> None:
+        self._user, self._on_used = user, on_used
+        self._cache, self._downloads = str(cache), str(downloads)
+
+    def has(self, entry: Entry, start: int, stop: int) -> bool:
+        """Downloads are judged by the two ends, since a file may have thousands of stripes."""
+        finished = self._user.downloads.whole
+        return self._is_cached(entry) or all(
+            stripe_name(entry.stripe_at(end).id) in finished for end in (start, stop - 1)
+        )
+
+    def read(
+        self, entry: Entry, start: int, stop: int, hashes: bytes
+    ) -> Generator[Chunk, None, None]:
+        """Verified bytes, of which the first chunk is plain `bytes`. They end early at a block
+        that cannot be had. `hashes` are those of the file's blocks; a single block needs none.
+
+        A block is hashed once. What a slow client cannot take at once is read again later.
+        """
+        verified_to, appetite = start, 0
+        with contextlib.suppress(OSError):
+            while start < stop:
+                place = self._place_of(entry, start)
+                descriptor = os.open(place.path, _READING)
+                try:
+                    # What to add to a position in the library's file, to find it in this one.
+                    shift = os.lseek(descriptor, -place.trailer_bytes, os.SEEK_END) - place.stop
+                    while start < min(stop, place.stop):
+                        if start == verified_to:
+                            data = _verified(descriptor, shift, entry, hashes, start)[
+                                : stop - start
+                            ]
+                            verified_to += len(data)
+                        else:
+                            length = min(appetite, verified_to - start)
+                            data = _read_again(descriptor, start + shift, length)
+                        if not data:
+                            return
+                        chunk = Plenty(data) if appetite else bytes(data[:CHUNK_BYTES])
+                        del data  # A paused client must not keep the block alive.
+                        yield chunk
+                        start += length_of(chunk)
+                        appetite = 4 * length_of(chunk)  # A quick client soon gets whole blocks.
+                finally:
+                    os.close(descriptor)
+
+    def _is_cached(self, entry: Entry) -> bool:
+        return self._user.sync.cache.held.get(entry.key, 0) >= entry.size
+
+    def _place_of(self, entry: Entry, position: int) -> _Place:
+        if self._is_cached(entry):
+            stamp = self._user.sync.catalogue.stamp(self._user.name, entry)
+            path = f"{self._cache}/{entry.key.hex()}.{stamp.hex()}"
+            return _Place(path, entry.size, CHECKSUM_BYTES)
+        self._on_used(stripe := entry.stripe_at(position))
+        path = f"{self._downloads}/{stripe_name(stripe.id)}"
+        return _Place(path, stripe.offset + stripe.size, 0)
+
+
+def _verified(descriptor: int, shift: int, entry: Entry, hashes: bytes, start: int) -> memoryview:
+    """From `start` to the end of its block, or nothing if the block does not match its hash."""
+    block = start // BLOCK_BYTES
+    first, length = block_range(block, entry.size)
+    found = blake3(data := os.pread(descriptor, length, first + shift)).digest()
+    if entry.size <= BLOCK_BYTES:
+        matches = combine([found]) == entry.digest
+    else:
+        matches = found == hashes[block * HASH_BYTES : (block + 1) * HASH_BYTES]
+    return memoryview(data)[start - first :] if matches else _NOTHING
+
+
+def _read_again(descriptor: int, offset: int, length: int) -> memoryview:
+    """Nothing if the file has been cut short, which can also put zeros into a read under way."""
+    data = os.pread(descriptor, length, offset)
+    return memoryview(data) if os.fstat(descriptor).st_size >= offset + length else _NOTHING

@@ -1,0 +1,1 @@
+"""Asks for the blocks that clients want, and verifies them."""

@@ -1,0 +1,1 @@
+"""Helping neighbours: uploads, news of what is kept, and blame for wrong bytes."""

@@ -1,0 +1,129 @@
+"""Answers the server's requests to send neighbours what this user holds, at a capped rate."""
+
+import math
+from collections import Counter, deque
+from collections.abc import Callable
+from typing import NamedTuple
+
+from srds.coding.model.xor_batch import XorBatch
+from srds.common.model.intervals import Range
+from srds.common.model.lru import Lru
+from srds.common.store.cache import NotCachedError
+from srds.common.store.catalogue import Entry
+from srds.common.wire.messages import AskUpload, Data, WireMessage
+from srds.common.wire.packing import Buffer, FormatError
+from srds.common.wire.upload_messages import MAX_OPEN_UPLOADS, Upload
+from srds.user.decoding.decoder import first_ranges
+from srds.user.disk.own_bytes import OwnBytes
+
+_MAX_QUEUED_BYTES = 16 << 20  # Of memory for the requests. A payload is made only as it is sent.
+_TERM_BYTES = 200  # About what a term takes in memory, besides its ranges.
+_HEADER_BYTES = 100  # About what an upload's header, framing and encryption add on the link.
+_LATE_S = 0.02  # A timer that fires this late loses no time on the link.
+_STEP_BYTES = 256 << 10  # Then the user's own frames and asks get a turn.
+# Which files were XORed together is remembered, since a fault in one spoils the others.
+_REMEMBERED_KEYS, _MAX_CODED_WITH = 10_000, 32
+
+
+class _Request(NamedTuple):
+    relay: str
+    ask: AskUpload
+    memory_bytes: int
+
+
+class Uploader:
+    """Requests wait here and not in a socket, where the user's own asks and credits would queue
+    behind them. Those for a neighbour's download go before those for its cache.
+
+    In any span of time, at most one frame more is sent than `bytes_per_s` allows, over all relays
+    together. A request that cannot be met gets an empty answer, so that nobody waits for it.
+    """
+
+    def __init__(
+        self,
+        bytes_per_s: float,
+        own: OwnBytes,
+        entry_of: Callable[[bytes], Entry | None],
+        send: Callable[[str, WireMessage, Buffer], None],
+    ) -> None:
+        self.bytes_per_s = bytes_per_s
+        self._own, self._entry_of, self._send = own, entry_of, send
+        self._for_downloads, self._for_caches = deque[_Request](), deque[_Request]()
+        self._open: Counter[str] = Counter()
+        self._queued_bytes = 0
+        self._free_at = -math.inf
+        self._coded_with = Lru[bytes, set[bytes]](_REMEMBERED_KEYS)
+
+    def on_ask(self, relay: str, ask: AskUpload) -> None:
+        size = sum(_TERM_BYTES + len(t.ranges) for item in ask.frame.items for t in item.terms)
+        if self._open[relay] >= MAX_OPEN_UPLOADS or self._queued_bytes + size > _MAX_QUEUED_BYTES:
+            self._answer(relay, ask, b"")
+            return
+        self._open[relay] += 1
+        self._queued_bytes += size
+        queue = self._for_caches if ask.frame.fill else self._for_downloads
+        queue.append(_Request(relay, ask, size))
+
+    def lose(self, relay: str) -> None:
+        """The link has ended, and the relay has forgotten its requests."""
+        for queue in (self._for_downloads, self._for_caches):
+            for request in [request for request in queue if request.relay == relay]:
+                queue.remove(request)
+                self._forget(request)
+
+    def coded_with(self, key: bytes) -> set[bytes]:
+        """The files that were lately in one upload with this one."""
+        return self._coded_with.get(key) or set()
+
+    def work(self, now: float) -> float:
+        """Send what the rate allows, and return the seconds until more can be sent."""
+        made_bytes = 0
+        while queue := self._for_downloads or self._for_caches:
+            if now < self._free_at or made_bytes >= _STEP_BYTES:
+                return max(0.0, self._free_at - now)
+            self._forget(request := queue.popleft())
+            payload = self._payload(request.ask.frame) if self.bytes_per_s else b""
+            self._answer(request.relay, request.ask, payload)
+            made_bytes += request.memory_bytes + len(payload)
+            if payload:
+                busy_s = (len(payload) + _HEADER_BYTES) / self.bytes_per_s
+                self._free_at = max(self._free_at, now - _LATE_S) + busy_s
+        return math.inf
+
+    def _forget(self, request: _Request) -> None:
+        self._open[request.relay] -= 1
+        self._queued_bytes -= request.memory_bytes
+
+    def _answer(self, relay: str, ask: AskUpload, payload: Buffer) -> None:
+        self._send(relay, Upload(ask.ticket, len(payload), ask.frame.fill), payload)
+
+    def _payload(self, frame: Data) -> Buffer:
+        """Each item's terms XORed together, or nothing if any term is not here."""
+
+        def gather(number: int, ranges: list[Range], into: memoryview) -> bool:
+            stripe = frame.stripes[number]
+            if not (entry := self._entry_of(stripe.key)):
+                return False
+            try:
+                self._own.gather(entry, stripe, ranges, into)
+            except NotCachedError:
+                return False
+            return True
+
+        terms, position = XorBatch(), 0
+        try:
+            for item in frame.items:
+                for term in item.terms:
+                    if size := min(term.length, item.length):
+                        terms.add(term.stripe, position, size, first_ranges(term, size))
+                position += item.length
+        except FormatError:
+            return b""
+        if terms.apply(payload := bytearray(position), gather):
+            return b""
+        keys = {stripe.key for stripe in frame.stripes}
+        for key in keys if len(keys) > 1 else ():
+            known = keys | self.coded_with(key)
+            known = known if len(known) <= _MAX_CODED_WITH else keys
+            self._coded_with.put(key, known, len(known))
+        return payload
