@@ -16,6 +16,9 @@ from srds.common.model.text import quoted
 from srds.common.wire.packing import Buffer
 
 _MAX_NS = (1 << 63) - 1  # What can be stored: the years 1678 to 2262.
+# Many ranges that lie close together are picked from one read, which sweeps over their gaps. A
+# call costs about as much as reading this many bytes more.
+_MANY_RANGES, _BYTES_PER_CALL, _MAX_SWEEP_BYTES = 8, 4096, 4 << 20
 
 Fingerprint = tuple[int, int, int, int]
 """Size, mtime, ctime and inode. The ctime shows an edit that put the other times back."""
@@ -71,8 +74,15 @@ class DiskBlob:
         return data
 
     def gather(self, ranges: Iterable[Range], into: memoryview) -> None:
-        descriptor, position = self._descriptor, 0
-        for offset, length in joined(ranges):
+        descriptor, position, ranges = self._descriptor, 0, joined(ranges)
+        if len(ranges) >= _MANY_RANGES:
+            start, stop = min(ranges)[0], max(map(sum, ranges))
+            if stop - start <= min(len(ranges) * _BYTES_PER_CALL, _MAX_SWEEP_BYTES):
+                swept = self.read(start, stop - start)
+                picked = b"".join([swept[at - start : at - start + size] for at, size in ranges])
+                into[: len(picked)] = picked
+                return
+        for offset, length in ranges:
             if os.preadv(descriptor, (into[position : position + length],), offset) < length:
                 raise _too_short()
             position += length
@@ -112,9 +122,14 @@ class DiskFolder:
             return []
 
     def open(self, name: str, *, create: bool = False) -> Blob:
-        if create and not os.path.isdir(self._prefix):
-            os.makedirs(self.path, 0o700, exist_ok=True)
-        return DiskBlob(os.open(self._prefix + name, os.O_RDWR | os.O_CREAT * create, 0o666))
+        path, flags = self._prefix + name, os.O_RDWR | os.O_CREAT * create
+        try:
+            return DiskBlob(os.open(path, flags, 0o666))
+        except FileNotFoundError:
+            if not create:
+                raise
+        os.makedirs(self.path, 0o700, exist_ok=True)
+        return DiskBlob(os.open(path, flags, 0o666))
 
     def fingerprint(self, name: str) -> Fingerprint | None:
         try:
