@@ -65,3 +65,10 @@ def test_coefficients_that_do_not_fit_their_share_are_refused(decoder, rows):
 def test_a_term_longer_than_its_ranges_is_refused(decoder):
     with pytest.raises(FormatError, match="longer than its ranges"):
         decode(decoder, ([1, 2], (WireTerm(0, (0,), 2, pack_ranges([(0, 1)])),)))
+
+
+@pytest.mark.parametrize(("indexes", "total"), [((0, 9), 4), ((2, 3), 2), ((2, 3), 1)])
+def test_shares_that_their_code_does_not_have_are_refused(decoder, indexes, total):
+    items = [([1, 2], (term(MINE, (0, 4)),), Share(7, index, 2, total, 0)) for index in indexes]
+    with pytest.raises(FormatError, match="one code"):
+        decode(decoder, *items)

@@ -28,7 +28,7 @@ class Shares:
         self._waiting.discard(group)
         try:
             sums = _solved(share, held, wanted) if share.sums else _decoded(share, held)
-        except (ValueError, KeyError, OverflowError):
+        except (ValueError, LookupError, OverflowError):
             raise FormatError("the shares do not belong to one code") from None
         if sums is None:
             self._waiting.put(group, held, sum(_cost(*one) for one in held.values()))

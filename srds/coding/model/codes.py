@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
+from srds.coding.model import reed_solomon
 from srds.common.store.precode import Precode
 
 try:
@@ -19,6 +20,8 @@ _COLUMN_BYTES = 64
 _STRIP_BYTES = 2 << 20
 _MAX_STRIP_BYTES = 8 << 20
 _WIDTH_BYTES = 2048
+# The library's decoder takes as long to start as ours takes for this many bytes of a few shares.
+_SHORT_BYTES, _FEW_SHARES = 48 << 10, 8
 
 Read = Callable[[int, int], bytes]
 """Gives the bytes at (address, length)."""
@@ -55,6 +58,8 @@ def _restore(shares: Mapping[int, bytes], needed: int, total: int) -> dict[int, 
         for share in data.values():
             missing ^= np.frombuffer(share, np.uint8)
         return {min(set(range(needed)) - set(data)): missing.tobytes()}
+    if needed <= _FEW_SHARES and sum(map(len, shares.values())) <= _SHORT_BYTES:
+        return reed_solomon.decode(needed, total - needed, data, parity)
     restored: dict[int, bytes] = decode(needed, total - needed, data, parity)
     return restored
 

@@ -1,4 +1,4 @@
-"""The Reed-Solomon code of reed-solomon-leopard in numpy, for Pythons where that has no wheel.
+"""The code of reed-solomon-leopard in numpy: for short shares, and where that has no wheel.
 
 The symbols are the library's byte for byte, so nodes may mix the two and keep their caches.
 
