@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from srds.coding.delivery.baselines import routing
-from srds.coding.delivery.multicast import Multicast, Ranges, without
+from srds.coding.delivery.multicast import Multicast, without
 from srds.coding.delivery.sources import assign_sources
 from srds.coding.delivery.steering import steer
+from srds.coding.model.arrays import Ranges
 from srds.coding.model.demand import Demand, File, Request, build_demand
 from srds.coding.model.placement import Placement
 from srds.coding.model.plan import Loads, Message, Plan, Spread, Term

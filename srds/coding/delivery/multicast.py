@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from srds.coding.delivery.steering import Reach, through
-from srds.coding.model.arrays import Ints, bits_of, distinct_rows
+from srds.coding.model.arrays import Ranges, bits_of, distinct_rows, overlaid
 from srds.coding.model.plan import Mds, Message, Spread, Term
 from srds.coding.model.span import RangeList, Span, grouped_spans
 from srds.common.model.intervals import Range
@@ -20,16 +20,13 @@ _LEAST_PIECE_BYTES = 256
 # A code over several relays costs processor time at both ends, so it must save this much.
 _CODE_SAVING, _LEAST_CODED_BYTES = 0.9, 4096
 
-Ranges = tuple[Ints, Ints]
-"""Offsets and lengths."""
-
 
 def without(ranges: Ranges, skipped: Sequence[Range]) -> Ranges:
     """What is left of ranges that do not overlap."""
     if not skipped:
         return ranges
     other = np.array(skipped, np.int64)
-    edges, inside = _overlaid([ranges, (other[:, 0], other[:, 1])])
+    edges, inside = overlaid([ranges, (other[:, 0], other[:, 1])])
     kept = inside[:, 0] & ~inside[:, 1]
     return edges[:-1][kept], np.diff(edges)[kept]
 
@@ -39,29 +36,19 @@ def by_takers(wanted: Mapping[int, Ranges]) -> dict[tuple[int, ...], Span]:
     users = [user for user, (_, lengths) in wanted.items() if lengths.any()]
     if len(users) < 2:
         return {(user,): RangeList(*wanted[user]).whole() for user in users}
-    edges, inside = _overlaid([wanted[user] for user in users])
-    masks, labels = distinct_rows(inside)
+    edges, inside = overlaid([wanted[user] for user in users])
     offsets, lengths = edges[:-1], np.diff(edges)
     needed = inside.any(axis=1)
     if lengths[needed].sum() < _LEAST_PIECE_BYTES * needed.sum():
-        return {tuple(users): RangeList(offsets[needed], lengths[needed]).whole()}
+        # Runs of needed stretches, since each range costs every frame's sender some work.
+        turns = edges[np.flatnonzero(np.diff(needed, prepend=False, append=False))]
+        return {tuple(users): RangeList(turns[::2], turns[1::2] - turns[::2]).whole()}
+    masks, labels = distinct_rows(inside)
     return {
         tuple(users[-bit.bit_length()] for bit in bits_of(masks[label])): span
         for label, span in grouped_spans(offsets, lengths, labels).items()
         if masks[label]
     }
-
-
-def _overlaid(lists: Sequence[Ranges]) -> tuple[Ints, np.typing.NDArray[np.bool_]]:
-    """All the ranges' edges, and for each stretch between two, which lists cover it."""
-    starts = np.concatenate([offsets for offsets, _ in lists]).astype(np.int64)
-    stops = starts + np.concatenate([lengths for _, lengths in lists]).astype(np.int64)
-    columns = np.repeat(np.arange(len(lists)), [len(offsets) for offsets, _ in lists])
-    edges = np.unique(np.append(starts, stops))
-    changes = np.zeros((len(edges), len(lists)), np.int16)
-    np.add.at(changes, (np.searchsorted(edges, starts), columns), 1)
-    np.add.at(changes, (np.searchsorted(edges, stops), columns), -1)
-    return edges, changes.cumsum(axis=0, dtype=np.int16)[:-1] > 0
 
 
 class Multicast:

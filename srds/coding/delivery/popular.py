@@ -7,13 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from srds.coding.delivery.baselines import mds_spread
-from srds.coding.model.arrays import Ints, bits_of, distinct_rows
+from srds.coding.model.arrays import Ranges, bits_of, distinct_rows, overlaid
 from srds.coding.model.demand import Demand, Want
 from srds.coding.model.plan import Message, Plan, Spread, Term
 from srds.coding.model.span import RangeList, Span, grouped_spans
-
-Ranges = tuple[Ints, Ints]
-"""Offsets and lengths of ranges that do not overlap."""
 
 
 def multicast_routing(demand: Demand, *, by_piece: bool = False) -> Plan:
@@ -105,11 +102,7 @@ def _overlay(lists: Sequence[Ranges]) -> dict[int, Span]:
     if len(lists) == 1:
         span = RangeList(*lists[0]).whole()
         return {1: span} if span.length else {}
-    edges = np.unique(np.concatenate([e for at, size in lists for e in (at, at + size)]))
-    inside = np.zeros((len(edges), len(lists)), np.int8)
-    for number, (offsets, lengths) in enumerate(lists):
-        np.add.at(inside[:, number], np.searchsorted(edges, offsets), 1)
-        np.add.at(inside[:, number], np.searchsorted(edges, offsets + lengths), -1)
-    masks, labels = distinct_rows(inside.cumsum(axis=0)[:-1] > 0)
+    edges, inside = overlaid(lists)
+    masks, labels = distinct_rows(inside)
     spans = grouped_spans(edges[:-1], np.diff(edges), labels)
     return {masks[label]: span for label, span in spans.items() if masks[label]}

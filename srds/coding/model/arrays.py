@@ -1,6 +1,6 @@
 """The array types that planning uses, and exact arithmetic on them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from fractions import Fraction
 from functools import lru_cache
 from typing import Any
@@ -13,6 +13,9 @@ Ints = NDArray[Any]
 
 Bools = NDArray[np.bool_]
 
+Ranges = tuple[Ints, Ints]
+"""Offsets and lengths."""
+
 Amount = int | Fraction
 """A length: whole bytes in a real round, any fraction in an exact plan."""
 
@@ -21,6 +24,19 @@ def integers(values: Iterable[int] | Ints, bound: int) -> Ints:
     """An array in which sums and products up to `bound` are exact."""
     listed = values if isinstance(values, np.ndarray) else list(values)
     return np.asarray(listed, dtype=np.int64 if bound < 1 << 62 else object)
+
+
+def overlaid(lists: Sequence[Ranges]) -> tuple[Ints, Bools]:
+    """All the ranges' edges, and for each stretch between two, which lists cover it."""
+    bounds = [(offsets, offsets + lengths) for offsets, lengths in lists]
+    # Not `np.unique`, which hashes them first, and takes many times as long as sorting.
+    edges = np.sort(np.concatenate([side for pair in bounds for side in pair]))
+    edges = np.append(edges[:1], edges[1:][edges[1:] != edges[:-1]])
+    inside = np.empty((len(lists), len(edges)), np.bool_)
+    for row, pair in zip(inside, bounds, strict=True):
+        begun, ended = (np.bincount(edges.searchsorted(at), minlength=len(edges)) for at in pair)
+        row[:] = (begun - ended).cumsum() > 0
+    return edges, inside[:, :-1].T
 
 
 def distinct_rows(table: Bools) -> tuple[list[int], Ints]:

@@ -15,7 +15,7 @@ from srds.coding.model.layout import ANY_RELAY, Layout, Segment
 from srds.coding.placements.decentralized import Scatter
 from srds.common.model.network import Network
 
-_REMEMBERED_PIECES = 1 << 20
+_REMEMBERED_PIECES, _REMEMBERED_SIZES = 1 << 20, 1 << 14
 
 _Tables = tuple[Bools, Ints, Bools, Bools | None]
 
@@ -72,6 +72,7 @@ class Placement:
     small: tuple[Segment, ...] = ()
     small_below: int = 0
     _layouts: dict[int, Layout] = field(default_factory=dict, init=False, repr=False)
+    _covered: dict[int, int] = field(default_factory=dict, init=False, repr=False)
     _tables: dict[tuple[Segment, ...], _Tables] = field(
         default_factory=dict, init=False, repr=False
     )
@@ -81,14 +82,25 @@ class Placement:
         if size not in self._layouts:
             segments = self.small if size < self.small_below else self.segments
             segments += (self.scatter.segment(size),) if self.scatter else ()
-            covered, attempt = size, 0
-            while excess := self._excess(layout := self._cut(segments, size, covered)):
-                # Rounding gave someone too much: leave a little more of the file uncached.
-                covered, attempt = max(0, covered - (excess << attempt // 2)), attempt + 1
+            layout = self._within_budget(segments, size)
             if len(self._layouts) * max(len(layout.lengths), 64) > _REMEMBERED_PIECES:
                 self._layouts.clear()
             self._layouts[size] = layout
         return self._layouts[size]
+
+    def _within_budget(self, segments: tuple[Segment, ...], size: int) -> Layout:
+        """Finding how much of a file to place costs far more than cutting it, so that is
+        remembered for longer than the layout is."""
+        if (covered := self._covered.get(size)) is not None:
+            return self._cut(segments, size, covered)
+        covered, attempt = size, 0
+        while excess := self._excess(layout := self._cut(segments, size, covered)):
+            # Rounding gave someone too much: leave a little more of the file uncached.
+            covered, attempt = max(0, covered - (excess << attempt // 2)), attempt + 1
+        if len(self._covered) >= _REMEMBERED_SIZES:
+            self._covered.clear()
+        self._covered[size] = covered
+        return layout
 
     def ideal_layout(self, size: int) -> Layout:
         """The layout with no rounding, of a file whose size is a multiple of `ideal_granule`."""
