@@ -1,5 +1,6 @@
 """Cut a plan's messages, and pack its short ones, into frames of bounded size."""
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -85,10 +86,11 @@ class Stream:
     """A lane's messages being cut into batches.
 
     All the shares of a spread message are in one batch, so a user never waits long for the rest.
+    A batch takes no further message once it has parts of `max_files` files.
     """
 
-    def __init__(self, messages: Sequence[Message | Spread]) -> None:
-        self._messages = messages
+    def __init__(self, messages: Sequence[Message | Spread], max_files: float = math.inf) -> None:
+        self._messages, self._max_files = messages, max_files
         self._sent = (0, 0)  # The first message that is not all sent, and how much of it is.
         self._next: tuple[Batch, tuple[int, int]] | None = None
 
@@ -121,6 +123,7 @@ class Stream:
 
     def _cut(self, frame_bytes: int) -> tuple[Batch, tuple[int, int]]:
         batch, room, ranges, (place, start) = Batch(), frame_bytes, 0, self._sent
+        files = set[int]()
         # A frame that is nearly full takes no sliver of the next message.
         while place < len(self._messages) and room > frame_bytes // 16 and ranges < _MAX_RANGES:
             message = self._messages[place]
@@ -135,6 +138,9 @@ class Stream:
             start, room, ranges = start + excerpt.length, room - share_bytes, ranges + count
             if start >= length:
                 place, start = place + 1, 0
+            files.update(term.file for term, _ in excerpt.sums[0])
+            if len(files) >= self._max_files:
+                break
         return batch, (place, start)
 
 

@@ -1,5 +1,6 @@
 """One step on its way out: a portion for each of its nodes, planned together."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from concurrent.futures import Future
@@ -20,6 +21,7 @@ _EFFORT_PER_EXCERPT = 20_000  # Describing one takes about as long as sending th
 # The server takes over a helper's lane that lasts this many times its planned time, and this more.
 _LATE_FACTOR, _LATE_S = 2.0, 0.5
 _SHORT_STEP = 4  # A relay can buffer all of a step that is this many times within the allowance.
+_FILES_PER_FILL_FRAME = 32  # A node writes all of a frame's files in one turn of its loop.
 
 
 class Purpose(Enum):
@@ -157,9 +159,11 @@ class LaneSender:
     """One lane of a step, as its link's queue sees it. `blamed` users keep others waiting."""
 
     def __init__(self, step: Step, lane: Lane) -> None:
-        self.stream, self.helper, self.users = Stream(lane.messages), lane.helper, lane.users
+        filling = step.purpose is Purpose.FILL
+        self.stream = Stream(lane.messages, _FILES_PER_FILL_FRAME if filling else math.inf)
+        self.helper, self.users = lane.helper, lane.users
         self.lengths, self.relays = lane.lengths, list(lane.lengths)
-        self.priority = Priority.FILL if step.purpose is Purpose.FILL else Priority.DOWNLOAD
+        self.priority = Priority.FILL if filling else Priority.DOWNLOAD
         self.size_class = step.size.bit_length() // 3  # Sizes within a factor of 8.
         self.held_up = False
         self.blamed: set[int] = set()
