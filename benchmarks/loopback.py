@@ -29,14 +29,18 @@ def _repeated(folder, scenario):
 
 
 def over_the_floor(folder):
-    """H=4, r=2, M=2, 256 MiB files; the median of three pairs"""
-    scenario, ours, floors = scenario_in(folder, PAPER, 256 * MIB, cache="2"), [], []
+    """H=4, r=2, M=2, 256 MiB files; the median of three"""
+    scenario, ours, floors, coded = scenario_in(folder, PAPER, 256 * MIB, cache="2"), [], [], []
     for seconds, links in _repeated(folder, scenario):
         ours.append(seconds)
         floors.append(floor_seconds(folder, links, 256 * MIB))
-    ours_s, floor_s = statistics.median(ours), statistics.median(floors)
+        coded.append(floor_seconds(folder, links, 256 * MIB, coding=True))
+    ours_s, floor_s, coded_s = map(statistics.median, (ours, floors, coded))
     yield Row(
         "delivery over the floor", ours_s / floor_s, f"{ours_s:.2f} s, {floor_s:.2f} s", at_most=1.3
+    )
+    yield Row(
+        "the floor with reads and XORs, over the floor", coded_s / floor_s, f"{coded_s:.2f} s"
     )
 
 
