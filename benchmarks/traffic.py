@@ -118,7 +118,6 @@ def slow_links(folder):
         )
         yield Row("  link drops", service.drops(), at_most=0)
     with Service(folder, scenario, Proxied) as service:
-        time.sleep(1)  # This is a slow link, not one that collapses under the fill's last frames.
         service.launcher.megabits, service.launcher.shared = 2.5, True
         seconds = max(download.seconds for download in _six(service, 0, 0))
         wire_s = 2 * MIB * 28 / 15 / (2.5e6 / 8)

@@ -36,6 +36,7 @@ Chore = Iterator[None]
 
 _PROBLEM_SHOWN_S = 60.0
 _DROPS_LOGGED = 10
+_TIMEOUTS_PER_FRAME = 12
 _CREDIT_DELAY_S = 0.03
 _CREDIT_BYTES, _CREDIT_BYTES_PER_S = 1 << 20, 1e7
 
@@ -46,6 +47,9 @@ class Wires(Protocol):
 
     def send(self, route: bytes, frames: Sequence[Buffer]) -> bool:
         """Never blocks. False if the route is gone or full."""
+
+    def quiet_s(self, route: bytes) -> float:
+        """Seconds since any byte came from a node above, or infinity if that is unknown."""
 
 
 @dataclass
@@ -140,8 +144,7 @@ class Node(ABC):
         """Run timers and a slice of work. Returns how long the node can sleep."""
         self.now = now
         for link in self.links.values():
-            silent = link.route and now - link.heard_at > self.tuning.link_timeout_s
-            if silent or link.peer in self._broken:
+            if (silent := self._is_silent(link)) or link.peer in self._broken:
                 self._end_session(link, "it is silent" if silent else "it cannot be reached")
         if now >= self._redial_at:
             self._redial_at = now + self.tuning.beat_s / 4
@@ -214,6 +217,15 @@ class Node(ABC):
         link.uncredited, link.credit_at = 0, math.inf
         self.send(peer, credit(link.frames_in))
         return math.inf
+
+    def _is_silent(self, link: Link) -> bool:
+        """On a link that has suddenly become slow, one frame can take longer than the timeout, and
+        the heartbeats wait behind it. The link lives on for a while if its bytes keep coming."""
+        timeout_s, unheard_s = self.tuning.link_timeout_s, self.now - link.heard_at
+        if not link.route or unheard_s <= timeout_s:
+            return False
+        patient = link.up and unheard_s <= _TIMEOUTS_PER_FRAME * timeout_s
+        return not patient or self._wires.quiet_s(link.route) > timeout_s
 
     def _transmit(self, link: Link, message: WireMessage, payload: Buffer) -> None:
         frames = encode(link.next_out, message, payload)

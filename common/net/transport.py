@@ -1,9 +1,11 @@
 """The sockets of one node. This is the one module that imports zmq."""
 
 import errno
+import math
 import os
 import socket
 import struct
+import sys
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -51,15 +53,17 @@ _CONTACTS = {
 }
 _WRONG_KEYS = (zmq.PROTOCOL_ERROR_ZMTP_CRYPTOGRAPHIC, zmq.PROTOCOL_ERROR_ZMTP_MECHANISM_MISMATCH)
 _EVENT = struct.Struct("=HI")  # A monitor's event, and its detail.
+_TCP_INFO = struct.Struct("=52xI")  # Of Linux's `tcp_info`: milliseconds since data last came.
 
 
 @dataclass
 class _Attempt:
-    """One connection to a node above."""
+    """One connection to a node above. `descriptor` is ZeroMQ's, for as long as that is open."""
 
     peer: str
     route: bytes
     contact: Contact = Contact.NO_CONNECTION
+    descriptor: int | None = None
 
 
 class Transport:
@@ -120,7 +124,7 @@ class Transport:
                 self.contacts[peer] = Contact.NO_HOST
             return route  # Sending on it fails, and the node dials again.
         try:
-            dealer = self._monitored_socket(zmq.DEALER, sum(_CONTACTS))
+            dealer = self._monitored_socket(zmq.DEALER, sum(_CONTACTS) | zmq.EVENT_DISCONNECTED)
         except zmq.ZMQError as error:
             if error.errno not in (errno.EMFILE, errno.ENFILE):
                 raise
@@ -152,6 +156,19 @@ class Transport:
         except zmq.ZMQError:
             return False
         return True
+
+    def quiet_s(self, route: bytes) -> float:
+        """ZeroMQ shows only whole messages, so the kernel is asked."""
+        dealer = self._dealers.get(route)
+        descriptor = self._dialled[dealer].descriptor if dealer else None
+        if descriptor is None or sys.platform != "linux":
+            return math.inf
+        try:
+            with socket.fromfd(descriptor, socket.AF_INET, socket.SOCK_STREAM) as copy:
+                info = copy.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size)
+            return float(_TCP_INFO.unpack(info)[0]) / 1000
+        except (OSError, struct.error):
+            return math.inf
 
     def wake(self) -> None:
         """End a `poll` early. Any thread may call this."""
@@ -215,10 +232,15 @@ class Transport:
 
     def _note_event(self, monitor: "zmq.Socket[bytes]") -> None:
         event, detail = _EVENT.unpack(monitor.recv_multipart()[0])
-        if attempt := self._dialled.get(self._monitored[monitor]):
-            attempt.contact = max(attempt.contact, _CONTACTS[event])
-        else:
+        if not (attempt := self._dialled.get(self._monitored[monitor])):
             self.turned_away += detail in _WRONG_KEYS
+        elif event == zmq.EVENT_DISCONNECTED:
+            attempt.descriptor = None
+        else:
+            # If ZeroMQ connects again after an answer, the new connection has no session.
+            if event == zmq.EVENT_CONNECTED and attempt.contact < Contact.ANSWERED:
+                attempt.descriptor = detail
+            attempt.contact = max(attempt.contact, _CONTACTS[event])
 
     def _bind(self, listener: socket.socket) -> None:
         self._router = router = self._monitored_socket(

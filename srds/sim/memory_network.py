@@ -61,6 +61,9 @@ class _Wires:
     def send(self, route: bytes, frames: Sequence[Buffer]) -> bool:
         return self._network.carry(self._name, route, frames)
 
+    def quiet_s(self, route: bytes) -> float:
+        return math.inf  # Messages arrive whole here.
+
 
 class MemoryNetwork:
     """`cut` links lose everything, `slow` nodes take one message every so many ticks, and the

@@ -1,6 +1,9 @@
 """The facts about ZeroMQ that the nodes rely on, on real loopback sockets."""
 
+import contextlib
+import math
 import socket
+import sys
 import threading
 
 import pytest
@@ -106,3 +109,23 @@ def test_a_name_is_looked_up_afresh_and_a_slow_lookup_blocks_nothing(bench, monk
     wait_until(lambda: client.send(client.dial("server"), [b"to the old address"]))
     wait_until(lambda: client.send(client.dial("server"), [b"to the new one"]))
     assert wait_until(bench.heard) == {b"to the new one": "relay-1"}
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells")
+def test_bytes_show_before_their_message_is_whole():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        address = f"127.0.0.1:{listener.getsockname()[1]}"
+        with contextlib.closing(Transport("relay-1", {"server": address}, None, None)) as client:
+            route = client.dial("server")
+
+            def quiet_s():
+                assert not list(client.poll(0.01))
+                return client.quiet_s(route)
+
+            with listener.accept()[0] as server:
+                listener.close()
+                wait_until(lambda: 0.5 < quiet_s() < math.inf)
+                before_s = quiet_s()
+                server.sendall(b"\xff")  # The first byte of a greeting.
+                wait_until(lambda: quiet_s() < before_s)
+            wait_until(lambda: quiet_s() == math.inf)

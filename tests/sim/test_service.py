@@ -261,3 +261,16 @@ def test_large_files_that_sort_together_are_placed_over_all_paths(library):
     net = simulated(library)
     placed = [link.received.placement for link in net.nodes["user-1"].links.values()]
     assert max(placed) < 0.8 * sum(placed)
+
+
+def test_a_link_whose_bytes_keep_coming_outlives_its_timeout_but_not_for_ever(
+    library, contents, monkeypatch
+):
+    net = simulated(library, tuning={"link_timeout_s": 2})
+    monkeypatch.setattr("srds.sim.memory_network._Wires.quiet_s", lambda *_: 0.1)
+    link = net.nodes["relay-1"].links["server"]
+    net.cut.add(frozenset(("server", "relay-1")))
+    net.wait(20)
+    assert link.up
+    net.wait(6)
+    assert not link.up
