@@ -120,7 +120,7 @@ class Step:
 
     def steer(self, network: Network) -> None:
         """Share out what the server has yet to send, for the links' rates in this network."""
-        if not self.lanes or self.purpose is Purpose.PARTY:
+        if not self.lanes:
             return
         reached = {user for users in network.users_of for user in users}
         rest: list[Message | Spread] = []

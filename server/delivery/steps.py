@@ -81,6 +81,8 @@ class Steps:
         and the credits that it then reads late would pass for yet another change of rates."""
         room = _MAX_STEERED_MESSAGES
         for step in self._running:
+            if step.purpose is Purpose.PARTY:  # Its plan is sent as it is.
+                continue
             if (count := sum(lane.stream.messages_left for lane in step.lanes or ())) <= room:
                 room -= count
                 step.steer(network)
