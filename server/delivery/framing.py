@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from srds.coding.model.plan import Linear, Mds, Message, Spread, Term, cut_terms
 from srds.common.model.intervals import Range
+from srds.server.links.windows import FrameLimit
 
 # Bounds a header, and the time that one frame takes, when subfiles are only bytes long.
 _MAX_RANGES = 4096
@@ -43,6 +44,13 @@ class Batch:
         for relay in excerpt.message.relays:
             takers = (user for user, own in excerpt.message.takes.items() if relay in own)
             self.recipients[relay].update(dict.fromkeys(takers, share_bytes))
+
+    @property
+    def most_for_a_user(self) -> int:
+        """Through any one relay."""
+        return max(
+            (max(users.values(), default=0) for users in self.recipients.values()), default=0
+        )
 
 
 class Lane(NamedTuple):
@@ -101,9 +109,9 @@ class Stream:
     def messages_left(self) -> int:
         return len(self._messages) - self._sent[0]
 
-    def peek(self, frame_bytes: int) -> Batch:
+    def peek(self, limit: FrameLimit) -> Batch:
         """The next batch, which stays the same until `pop`."""
-        self._next = self._next or self._cut(frame_bytes)
+        self._next = self._next or self._cut(limit)
         return self._next[0]
 
     def pop(self) -> None:
@@ -121,11 +129,11 @@ class Stream:
             rest[0] = first._replace(sums=sums)
         return rest
 
-    def _cut(self, frame_bytes: int) -> tuple[Batch, tuple[int, int]]:
-        batch, room, ranges, (place, start) = Batch(), frame_bytes, 0, self._sent
-        files = set[int]()
-        # A frame that is nearly full takes no sliver of the next message.
-        while place < len(self._messages) and room > frame_bytes // 16 and ranges < _MAX_RANGES:
+    def _cut(self, limit: FrameLimit) -> tuple[Batch, tuple[int, int]]:
+        batch, size, ranges, (place, start) = Batch(), 0, 0, self._sent
+        files, room = set[int](), min(limit)
+        sliver = room // 16  # A frame that is nearly full takes none of the next message.
+        while place < len(self._messages) and room > sliver and ranges < _MAX_RANGES:
             message = self._messages[place]
             coded = isinstance(message, Spread) and message.code
             ways, length = coded.needed if isinstance(coded, Mds) else 1, int(message.length)
@@ -135,7 +143,10 @@ class Stream:
             excerpt, count = _excerpt(message, start, stop, 2 * ways)
             share_bytes = -(-excerpt.length // ways) * slots
             batch.add(excerpt, share_bytes)
-            start, room, ranges = start + excerpt.length, room - share_bytes, ranges + count
+            start, size, ranges = start + excerpt.length, size + share_bytes, ranges + count
+            room = limit.total - size
+            if limit.for_a_user < limit.total:
+                room = min(room, limit.for_a_user - batch.most_for_a_user)
             if start >= length:
                 place, start = place + 1, 0
             files.update(term.file for term, _ in excerpt.sums[0])

@@ -4,7 +4,6 @@ A node never runs a placement, and a part of a block has no hash in the catalogu
 """
 
 import contextlib
-import functools
 from collections.abc import Iterator
 
 from blake3 import blake3
@@ -45,13 +44,16 @@ class Indexer:
         return pages, faults
 
     def _index(self, edition: Edition, entry: Entry, node: str, reader: SourceReader) -> Index:
-        held = functools.cache(functools.partial(_held, edition, entry, node))
-        last = held(entry.stripe(entry.stripe_count - 1).size)
-        head = entry_head(entry, held(entry.stripe_bytes) if entry.stripe_bytes else last, last)
+        each = last = _held(
+            edition, entry, node, entry.stripe(final := entry.stripe_count - 1).size
+        )
+        if entry.stripe_bytes:
+            each = _held(edition, entry, node, entry.stripe_bytes)
+        head = entry_head(entry, each, last)
         if not (digest := self._digests.get(known := (entry.key, entry.number, head))):
             hashing = blake3(head)
             for index in range(entry.stripe_count):
-                for data in _read(edition, entry, index, held(entry.stripe(index).size), reader):
+                for data in _read(edition, entry, index, last if index == final else each, reader):
                     hashing.update(data)
             reader.confirm()
             digest = self._digests.put(known, hashing.digest(), len(head) + 256)

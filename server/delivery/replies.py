@@ -39,7 +39,7 @@ class Reply:
 
     def send(self, now: float) -> Sent | None:
         links, window = self._links, self._links.windows[self.relay]
-        limit = float(window.frame_bytes(self.nodes, now))
+        limit = float(min(window.frame_limit(self.nodes, now)))
         if self.fill:
             limit = min(limit, links.fill_frame_bytes(self.relay, now))
         if self.done or not limit or window.is_full(self.node, alone=True):

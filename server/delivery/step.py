@@ -16,6 +16,7 @@ from srds.server.delivery.planning import StepPlan
 from srds.server.library.sources import SourceChangedError
 from srds.server.links.links import Links
 from srds.server.links.queue import LinkQueue, Priority, Sent
+from srds.server.links.windows import FrameLimit
 
 _EFFORT_PER_EXCERPT = 20_000  # Describing one takes about as long as sending this many bytes.
 # The server takes over a helper's lane that lasts this many times its planned time, and this more.
@@ -193,7 +194,7 @@ class LaneSender:
         relays = [relay for relay in self.relays if relay in links.windows]
         if not (self.stream and relays and nodes) or step.fault:
             return None
-        if not (limit := self._frame_bytes(relays, nodes, now)):
+        if not (limit := self._frame_limit(relays, nodes, now)).total:
             return None
         if not self._users_have_room(batch := self.stream.peek(limit), relays):
             return None
@@ -209,16 +210,16 @@ class LaneSender:
             return Sent(0, 0)
         return Sent(size, size + _EFFORT_PER_EXCERPT * len(batch.excerpts))
 
-    def _frame_bytes(self, relays: list[int], nodes: Collection[int], now: float) -> int:
+    def _frame_limit(self, relays: list[int], nodes: Collection[int], now: float) -> FrameLimit:
         links, filling = self._links, self.priority is Priority.FILL
         if self.helper is None:
-            windows = [links.windows[relay] for relay in relays]
-            limits = [float(one.frame_bytes(nodes, now, filling=filling)) for one in windows]
+            limits = [links.windows[r].frame_limit(nodes, now, filling=filling) for r in relays]
+            total, for_a_user = map(min, zip(*limits, strict=True))
         else:
-            limits = [links.helpers[self.helper].frame_bytes]
+            total = for_a_user = links.helpers[self.helper].frame_bytes
         if filling:
-            limits += [links.fill_frame_bytes(relay, now) for relay in relays]
-        return int(min(limits))
+            total = int(min(total, *(links.fill_frame_bytes(relay, now) for relay in relays)))
+        return FrameLimit(total, for_a_user)
 
     def _users_have_room(self, batch: Batch, relays: list[int]) -> bool:
         step, full = self._step, set[int]()

@@ -16,6 +16,8 @@ from srds.server.library.sources import SourceReader
 from srds.server.links.links import Links
 
 _MAX_STEERED_MESSAGES = 2000  # At each change of rates.
+# Filling can wait for its next step to follow the rates, unless a link is this many times slower.
+_FAR_SLOWER = 8
 
 
 class Steps:
@@ -79,10 +81,10 @@ class Steps:
     def steer(self, network: Network) -> None:
         """Steps beyond the limit keep their plans: steering them would hold up the server's loop,
         and the credits that it then reads late would pass for yet another change of rates."""
-        room = _MAX_STEERED_MESSAGES
-        for step in self._running:
-            if step.purpose is Purpose.PARTY:  # Its plan is sent as it is.
-                continue
+        room, steered = _MAX_STEERED_MESSAGES, {Purpose.DOWNLOAD}  # A party keeps its plan.
+        if _FAR_SLOWER * min(network.speeds) < max(network.speeds):
+            steered.add(Purpose.FILL)
+        for step in (step for step in self._running if step.purpose in steered):
             if (count := sum(lane.stream.messages_left for lane in step.lanes or ())) <= room:
                 room -= count
                 step.steer(network)

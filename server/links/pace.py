@@ -12,7 +12,7 @@ MIN_FRAME_BYTES = 16 << 10  # It crosses 0.1 Mbit/s well within the link timeout
 _FIRST_WINDOW_BYTES = 4 * MIN_FRAME_BYTES
 # A path that has been idle may have changed. Probing it afresh costs a few round trips.
 _IDLE_S, _IDLE_TRIPS = 0.02, 4
-_LONG_PAUSE_S = 0.5
+_LONG_PAUSE_S = 5.0
 _MEMORY_S = 0.3  # The rate is a mean, since a shaper's bursts make any one frame look fast.
 _FAR_S = 0.02  # On a longer round trip, a slow start would be felt.
 # For each byte that the path takes, its window grows by this many: on a near path, and a far one.
@@ -106,7 +106,7 @@ class Pace:
         self.taken_at = -math.inf
         self._slack_s, self._max_window = slack_s, max_window
         self._frames: deque[_Frame] = deque()
-        self._last_second_bytes = 0.0  # As of `taken_at`.
+        self._since_long_pause = 0  # Bytes taken.
         self._probe()
 
     def _probe(self) -> None:
@@ -131,19 +131,17 @@ class Pace:
     def bytes_in(self, seconds: float, now: float, *, filling: bool = False) -> int:
         """What the path can be trusted to carry in this time. After a pause that is at most a
         quarter of what it has carried since, in case it has become slower. While `filling`, a path
-        pauses whenever the processors work for others, so its rate with the pauses counts too."""
+        pauses whenever the processors work for others, so only a long pause counts."""
         self._wake(now)
-        proven = max(self._taken / 4, self._rate_with_pauses(now) * seconds / 2 if filling else 0)
+        proven = (self._since_long_pause if filling else self._taken) / 4
         return max(int(min(self.bytes_per_s * seconds, proven)), MIN_FRAME_BYTES)
 
-    def _rate_with_pauses(self, now: float) -> float:
-        """Bytes a second, over about the last second. A long pause ends the count."""
-        pause_s = now - self.taken_at
-        return self._last_second_bytes * math.exp(-pause_s) if pause_s < _LONG_PAUSE_S else 0.0
-
     def _wake(self, now: float) -> None:
-        if not self._frames and now - self.taken_at > _IDLE_S + _IDLE_TRIPS * self.round_trip_s:
+        pause_s = 0.0 if self._frames else now - self.taken_at
+        if pause_s > _IDLE_S + _IDLE_TRIPS * self.round_trip_s:
             self._probe()
+        if pause_s > _LONG_PAUSE_S:
+            self._since_long_pause = 0
 
     def on_sent(self, size: int, now: float) -> None:
         self._wake(now)
@@ -172,7 +170,7 @@ class Pace:
         queued = trip_s > self.round_trip_s + self._slack_s / 2
         self.capacity.note(size, busy_s, queued=queued and not read_late)
         self.in_flight -= size
-        self._last_second_bytes = self._rate_with_pauses(now) + size
+        self._since_long_pause += size
         self._taken, self.taken_at = self._taken + size, now
         self._queued |= trip_s > self.round_trip_s + self._slack_s
         # By its first frame alone, a slow path looks far too.

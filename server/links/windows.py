@@ -2,6 +2,7 @@
 
 from collections import Counter, deque
 from collections.abc import Collection, Iterable, Mapping
+from typing import NamedTuple
 
 from srds.common.model.settings import Tuning
 from srds.server.links.pace import Pace
@@ -12,6 +13,13 @@ _LINK_SLACK_S, _USER_SLACK_S = 0.08, 0.3  # A user's path includes the link's qu
 _FRAME_S, _FRAME_BYTES_PER_USER = 0.04, 20 << 10
 _SLOWEST_BYTES_PER_S = 64_000  # That a party has to expect of a link.
 _RELAY_FRAMES = 128  # A relay holds its users' backlogs, so many users share this many frames.
+
+
+class FrameLimit(NamedTuple):
+    """The most payload for a frame: in all, and for any one of its users."""
+
+    total: int
+    for_a_user: int
 
 
 class Window:
@@ -42,16 +50,17 @@ class Window:
         spare_bytes = self._tuning.window_frames * self._deep_frame_bytes * self.deep
         return self.link.has_room(spare_bytes + self.link.window * overdrawn)
 
-    def frame_bytes(self, users: Iterable[int], now: float, *, filling: bool = False) -> int:
-        """A heartbeat waits behind a frame, so on every path one must cross well in time."""
+    def frame_limit(self, users: Iterable[int], now: float, *, filling: bool = False) -> FrameLimit:
+        """A heartbeat waits behind a frame, so on every path one must cross well in time. A user's
+        path carries only that user's part of it."""
         paths = [self.paths[user] for user in users if user in self.paths]
-        limit_s = self._tuning.link_timeout_s / 5
-        safe = min(pace.bytes_in(limit_s, now, filling=filling) for pace in (self.link, *paths))
-        safe = min(safe, self._tuning.frame_bytes)
+        limit_s, most = self._tuning.link_timeout_s / 5, self._tuning.frame_bytes
+        total = min(self.link.bytes_in(limit_s, now, filling=filling), most)
+        own = min((path.bytes_in(limit_s, now, filling=filling) for path in paths), default=most)
         if self.deep:
-            return max(safe, self._deep_frame_bytes)
+            return FrameLimit(max(total, self._deep_frame_bytes), max(own, self._deep_frame_bytes))
         brief = self.link.bytes_in(_FRAME_S, now, filling=filling)
-        return min(safe, max(brief, len(paths) * _FRAME_BYTES_PER_USER))
+        return FrameLimit(min(total, max(brief, len(paths) * _FRAME_BYTES_PER_USER)), own)
 
     def backlog(self, user: int) -> int:
         return self._backlog[user]

@@ -174,8 +174,8 @@ class OneRound:
         if status.activity:
             self._progress.update(status.activity)
         else:
-            sent = sum(link.placement_bytes for link in status.links if link.source == SERVER)
-            self._progress.update("filling the caches", sent, self._cache_bytes)
+            held = sum(node.cache_bytes for node in status.nodes)
+            self._progress.update("filling the caches", held, self._cache_bytes)
         return status.ready
 
     def _delivered(self, status: Status) -> bool:

@@ -17,8 +17,9 @@ from srds.common.model.network import Network
 # A term's header has about 30 bytes, and it takes every node some microseconds. Shorter pieces
 # are joined, and each user then gets some bytes that it does not want.
 _LEAST_PIECE_BYTES = 256
-# A code over several relays costs processor time at both ends, so it must save this much.
-_CODE_SAVING, _LEAST_CODED_BYTES = 0.9, 4096
+# A code over several relays costs processor time for each share that a user takes. So it must save
+# a tenth of the bytes on the server's links, and this many for each such share.
+_LEAST_SAVING, _BYTES_PER_SHARE = 0.1, 320
 
 
 def without(ranges: Ranges, skipped: Sequence[Range]) -> Ranges:
@@ -69,8 +70,9 @@ class Multicast:
             idlest = {r: -self._seconds[r] - span.length / speeds[r] for r in sorted(relays)}
             cover = self._reach.cover(sum(1 << user for user in users), idlest) or []
             needed = min(len(relays_of[user]) for user in users)
-            worth_coding = needed > 1 and len(relays) / needed < _CODE_SAVING * len(cover)
-            if self._may_code and worth_coding and span.length >= _LEAST_CODED_BYTES:
+            plain_bytes, coded_bytes = span.length * len(cover), span.length * len(relays) / needed
+            least = max(_LEAST_SAVING * plain_bytes, _BYTES_PER_SHARE * needed * len(users))
+            if self._may_code and needed > 1 and plain_bytes - coded_bytes > least:
                 takes = {user: relays_of[user][:needed] for user in users}
                 used = tuple(sorted(set().union(*takes.values())))
                 yield Spread(used, ((term,),), Mds(needed), takes)

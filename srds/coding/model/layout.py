@@ -92,13 +92,13 @@ class Layout:
         return self._ranges(self.stored & (self.home == relay))
 
     def _ranges(self, chosen: Bools) -> list[Range]:
-        rows = np.flatnonzero(chosen & (self.lengths > 0))
-        if not len(rows):
-            return []
-        rows = rows[np.argsort(self.offsets[rows], kind="stable")]
-        starts, stops = self.offsets[rows], self.offsets[rows] + self.lengths[rows]
-        breaks = starts[1:] != stops[:-1]
-        starts, stops = starts[np.append(True, breaks)], stops[np.append(breaks, True)]
+        (rows,) = (chosen & (self.lengths > 0)).nonzero()
+        rows = rows[self.offsets[rows].argsort(kind="stable")]
+        starts = self.offsets[rows]
+        stops = starts + self.lengths[rows]
+        breaks = np.ones(len(rows) + 1, bool)  # Before each piece, and after the last.
+        breaks[1:-1] = starts[1:] != stops[:-1]
+        starts, stops = starts[breaks[:-1]], stops[breaks[1:]]
         return list(zip(starts.tolist(), (stops - starts).tolist(), strict=True))
 
     def without(self, known: Intervals) -> "Layout":

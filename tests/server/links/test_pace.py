@@ -59,7 +59,7 @@ def test_an_idle_link_is_probed_afresh():
     assert link.pace.bytes_in(1, link.now + 0.1) == MIN_FRAME_BYTES
 
 
-@pytest.mark.parametrize(("pause_s", "grows"), [(0.05, True), (1.0, False)])
+@pytest.mark.parametrize(("pause_s", "grows"), [(0.05, True), (1.0, True), (10.0, False)])
 def test_frames_of_filling_grow_on_a_quick_path_that_only_waits_for_the_processor(pause_s, grows):
     pace, now = Pace(0.08, 16 << 20), 0.0
     for _ in range(40):
