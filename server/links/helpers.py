@@ -1,7 +1,7 @@
 """The users who upload for their neighbours: what each owes, how fast it is, and its record.
 
-The server asks a helper for one frame at a time, under a ticket. A helper that fails, stalls or
-sends wrong bytes is given a rest, which doubles each time. Meanwhile plans do without it.
+The server asks a helper for one frame at a time, under a ticket. A helper that keeps failing,
+stalls or sends wrong bytes is given a rest, which doubles each time. Plans then do without it.
 """
 
 import math
@@ -22,6 +22,9 @@ _SLOWER, _PROOF_S = 0.75, 0.2
 _JOURNEY_S = 0.02  # From the relay to an idle helper and back, with both nodes' turns.
 _STALLED_S = 1.5  # With no answer for this long beyond what its frame needs.
 _FIRST_REST_S, _LONGEST_REST_S = 1.0, 60.0
+# A helper may just have evicted the download that it is asked for. So it may fail this many frames
+# in a row, and each frame that it sends makes up for this part of one.
+_FORGIVEN_FRAMES, _AMENDS = 16, 0.25
 _BLAME_S = 5.0  # Complaints within this time are about one fault.
 _STRIKES, _LEFT_OUT_S = 3, 3600.0  # After so many such faults, it is left out for this long.
 
@@ -54,6 +57,7 @@ class Helper:
         self._most_owed = 4 * tuning.window_frames * tuning.frame_bytes
         self._owed = 0  # The bytes of all its tickets.
         self._meter = Meter()
+        self._failures = 0.0  # Those that it has yet to make up for.
         self._rest_s = _FIRST_REST_S
         self._answered_at = self._blamed_at = -math.inf
         self._ahead_s = _AHEAD_S
@@ -97,8 +101,14 @@ class Helper:
         self._answered_at = now
         slower = meter.busy_s >= _PROOF_S and meter.bytes < _SLOWER * self.cap * meter.busy_s
         self.bytes_per_s = max(meter.bytes / meter.busy_s, 1000.0) if slower else self.cap
+        self._failures = max(self._failures - _AMENDS, 0.0)
         if now > self.rests_until + self._rest_s:
             self._rest_s = _FIRST_REST_S
+
+    def on_failed(self, now: float) -> None:
+        self._failures = min(self._failures + 1, _FORGIVEN_FRAMES)
+        if self._failures == _FORGIVEN_FRAMES:
+            self.rest(now)
 
     def has_stalled(self, now: float) -> bool:
         if not (oldest := next(iter(self.tickets.values()), None)):

@@ -241,7 +241,7 @@ class Links:
                 helper.on_forwarded(ticket, now)
                 self.windows[relay].on_uploaded(ticket.recipients, ticket.asked_at)
             else:
-                helper.rest(now)
+                helper.on_failed(now)
             self._settle(helper, number, forwarded=forwarded)
 
     def _void_tickets(self, helper: Helper, relay: int) -> None:

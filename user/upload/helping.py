@@ -6,7 +6,7 @@ from collections.abc import Collection
 from srds.common.store.catalogue import Entry
 from srds.common.wire.messages import AskUpload, WireMessage
 from srds.common.wire.packing import Buffer, FormatError
-from srds.common.wire.upload_messages import Blame
+from srds.common.wire.upload_messages import Blame, Upload
 from srds.user.disk.own_bytes import OwnBytes
 from srds.user.transfer.interfaces import Host, Upstream
 from srds.user.upload.disk_checks import DiskChecks
@@ -56,4 +56,6 @@ class Helping:
         return catalogue.by_key.get(key) or catalogue.absent.get(key)
 
     def _send(self, relay: str, message: WireMessage, payload: Buffer = b"") -> None:
+        if isinstance(message, Upload) and not payload:  # Or it would be asked for that again.
+            self._news.tell(self._host.now)
         self._host.send(relay, message, payload)

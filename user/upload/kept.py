@@ -42,13 +42,18 @@ class KeptNews:
         if not self._path or not (self._untold or self._anew):
             return math.inf
         if now >= self._send_at:
+            self.tell(now)
+        return self._send_at - now
+
+    def tell(self, now: float) -> None:
+        """Send one message of news now, if there is any."""
+        if self._path and (self._untold or self._anew):
             names = list(itertools.islice(self._untold, MAX_KEPT))
             news = [(named_stripe(name), self._untold.pop(name)) for name in names]
             whole = tuple(stripe for stripe, is_whole in news if stripe and is_whole)
             gone = tuple(stripe for stripe, is_whole in news if stripe and not is_whole)
             self._send(self._path, Kept(self._node, whole, gone, self._anew))
             self._anew, self._send_at = False, now + max(_PAUSE_S, len(news) / _STRIPES_PER_S)
-        return self._send_at - now
 
     def _on_change(self, stripe: StripeId, whole: bool) -> None:
         # Changes alternate, so a second one that is untold undoes the first.

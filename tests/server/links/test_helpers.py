@@ -109,3 +109,34 @@ def test_a_refill_from_slow_neighbours_holds_up_no_other_filling(library):
     make_library(library, {"new": 1000})
     net.run_until(lambda: len(net.nodes["bob"].sync.cache.held) == 2, limit_s=15)
     assert not net.nodes["ann"].sync.cache.held
+
+
+def test_a_helper_that_has_just_evicted_a_download_is_still_used(library):
+    contents = make_library(library, [MIB] * 2)
+    net = helped(library, cache="0")
+    for name in contents:
+        timed(net, "bob", name, contents)
+    net.wait(1.1)
+    downloads = net.disks["bob"].downloads
+    key = net.server.edition.catalogue.by_name[b"file-1"].key
+    for name in [name for name in downloads.names() if name.startswith(key.hex())]:
+        downloads.remove(name)
+    timed(net, "ann", "file-1", contents)
+    assert net.server.outlets.helpers[1].rests_until < 0
+    before = net.nodes["bob"].links["relay"].sent.payload
+    timed(net, "ann", "file-2", contents)
+    assert net.nodes["bob"].links["relay"].sent.payload - before > MIB / 3
+
+
+def test_a_helper_that_never_has_what_it_is_asked_for_gets_a_rest(library):
+    contents = make_library(library, [8 * MIB])
+    net = helped(library)
+
+    def empty(source, target, frames):
+        envelope, _ = decode(frames)
+        if source == "bob" and isinstance(envelope.message, Upload):
+            frames[:] = encode(envelope.sequence, Upload(envelope.message.ticket, 0))
+
+    net.taps.append(empty)
+    assert timed(net, "ann", "file-1", contents) < 4
+    assert net.server.outlets.helpers[1].rests_until > 0
