@@ -41,10 +41,14 @@ class HeldAsk:
 
 
 class OpenAsk(HeldAsk):
-    """An ask for a download. `portion` is the next to be sent, or the one that is being sent."""
+    """An ask for a download. `portion` is the next to be sent, or the one that is being sent.
+    The file is `cached` if its tier gives any node a part of it."""
 
-    def __init__(self, user: int, ask: Ask, entry: Entry, via: str, at: float) -> None:
+    def __init__(
+        self, user: int, ask: Ask, entry: Entry, via: str, at: float, *, cached: bool = False
+    ) -> None:
         super().__init__(user, ask.id, via)
+        self.cached = cached
         self.user, self.ask, self.entry, self.at, self.party = user, ask, entry, at, ask.party
         self.received = tuple(sorted(unpack_ranges(ask.received)))
         self.portion = self._portion_at(ask.first_block * BLOCK_BYTES)

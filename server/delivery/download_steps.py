@@ -64,7 +64,7 @@ class DownloadSteps:
             self._overs.send(user, ask.id, refusal)
         elif ask.first_block >= block_count((entry := edition.catalogue.entry(ask.key)).size):
             raise FormatError("an ask begins past the end of its file")
-        elif not self.asks.add(OpenAsk(user, ask, entry, via, now)):
+        elif not self.asks.add(OpenAsk(user, ask, entry, via, now, cached=edition.caches(entry))):
             self._overs.send(user, ask.id, Ending("too many requests are waiting"))
         elif ask.distrust:
             self._library.doubt(edition.sources[ask.key])

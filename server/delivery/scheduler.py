@@ -55,6 +55,8 @@ class Running(Protocol):
     def unsent(self) -> Mapping[int, float]: ...
     @property
     def held_up(self) -> bool: ...
+    @property
+    def needs_helpers(self) -> bool: ...
 
 
 class Links(Protocol):
@@ -80,6 +82,13 @@ class _Company(NamedTuple):
     user: int
     size: int
     at: float
+
+
+class _Sending(NamedTuple):
+    """A step that has something left to send through a relay."""
+
+    size: int
+    needs_helpers: bool
 
 
 def alike(one: int, other: int) -> bool:
@@ -135,10 +144,11 @@ class Scheduler:
         company = functools.cache(lambda: self._company(blocking, lagging, now))
         arrivals = [a for a in free if a.opens][-_RECENT_ARRIVALS:]
         everyone = len({a.user for a in free}) == self._users
-        sending: dict[int, set[int]] = defaultdict(set)
+        sending: dict[int, set[_Sending]] = defaultdict(set)
         for step in blocking:
+            own = _Sending(step.size, step.needs_helpers)
             for relay in () if step.held_up else step.unsent:
-                sending[relay].add(step.size)
+                sending[relay].add(own)
         again = min(party_at, now + _CATCH_UP_S if lagging else math.inf)
         for ask in sorted(free, key=self._queued_at.__getitem__):
             wait, until = self._wait(ask, sending, company, None if everyone else arrivals, now)
@@ -199,17 +209,17 @@ class Scheduler:
     def _wait(
         self,
         ask: OpenAsk,
-        sending: Mapping[int, set[int]],
+        sending: Mapping[int, set[_Sending]],
         company: Callable[[], Mapping[int, list[_Company]]],
         arrivals: Sequence[OpenAsk] | None,
         now: float,
     ) -> tuple[Wait, float]:
         """The state of a portion that is not held, and when that ends at the latest.
 
-        `sending` has the sizes of the steps on each link. `arrivals` are downloads that have
+        `sending` has the steps on each link. `arrivals` are downloads that have
         just begun, or None if nobody else could come."""
         size, relays = ask.portion.size, self._links.relays_of(ask.user)
-        idle = [r for r in relays if not any(alike(other, size) for other in sending.get(r, ()))]
+        idle = [r for r in relays if not self._queues(ask, r, sending.get(r, ()))]
         if relays and not idle:
             return Wait.QUEUED, self._queued_at[ask] + self._queue_limit_s(size, relays)
         if arrivals is None or self._goes_alone(ask):
@@ -236,6 +246,15 @@ class Scheduler:
             return Wait.DUE, now
         latest = max([ask.at, *(a.at for a in arrivals if alike(a.portion.size, size))])
         return Wait.FOR_COMPANY, min(latest + _FOR_STRANGERS * alone_s, ask.at + window_s)
+
+    def _queues(self, ask: OpenAsk, relay: int, steps: Iterable[_Sending]) -> bool:
+        """Whether the portion would wait behind one of these steps. Helpers that outrun the
+        server's link send most of a cached file, so it passes what only the server has to send."""
+        helped = ask.cached and self._links.view(relay).helped_bytes_per_s > self._rate(relay)
+        return any(
+            alike(step.size, ask.portion.size) and (step.needs_helpers or not helped)
+            for step in steps
+        )
 
     def _queue_limit_s(self, size: int, relays: Sequence[int]) -> float:
         """A step of like size may be several times as long, and it may have many users."""

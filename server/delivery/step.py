@@ -76,6 +76,11 @@ class Step:
         return any(lane.held_up for lane in self.lanes or ())
 
     @property
+    def needs_helpers(self) -> bool:
+        """Whether they have yet to be asked for something. Until there is a plan, they may be."""
+        return self.lanes is None or any(lane.helper is not None for lane in self.lanes)
+
+    @property
     def server_links(self) -> Collection[int]:
         """The relays to which the server itself, and not a helper, has something left to send."""
         if self.lanes is None:

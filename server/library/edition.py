@@ -7,7 +7,7 @@ from functools import cached_property
 
 from srds.coding.model.layout import Layout
 from srds.coding.model.placement import Budget, Placement
-from srds.common.store.catalogue import Catalogue
+from srds.common.store.catalogue import Catalogue, Entry
 from srds.common.store.changes import Change, seal, whole_pages
 from srds.common.store.layered import Layered
 from srds.server.library.sources import Source
@@ -56,6 +56,10 @@ class Edition:
 
     def budget(self, key: bytes) -> Budget:
         return self.placements[self.catalogue.entry(key).tier].budget
+
+    def caches(self, entry: Entry) -> bool:
+        """Whether any node is to hold a part of this file."""
+        return bool(self.catalogue.tiers[entry.tier].stamps)
 
     def descends_from(self, serial: int) -> bool:
         """Whether an entry's number means the same here as in that catalogue."""

@@ -25,6 +25,7 @@ class Running:
     unsent: dict
     size: int = STRIPE
     held_up: bool = False
+    needs_helpers: bool = False
 
 
 @dataclass
@@ -34,6 +35,7 @@ class Bench:
     tuning: Tuning = field(default_factory=Tuning)
     lags: dict = field(default_factory=dict)
     running: list = field(default_factory=list)
+    helped_bytes_per_s: float = 0.0
 
     def __post_init__(self):
         self.asks, self.ids = OpenAsks(), count(1)
@@ -43,7 +45,7 @@ class Bench:
         return PAPER.relays_of[user]
 
     def view(self, relay):
-        return LinkView(RATE, 0.0)
+        return LinkView(RATE, 0.0, self.helped_bytes_per_s)
 
     def lag_s(self, user, now):
         return self.lags.get(user, 0.0)
@@ -116,6 +118,24 @@ def test_a_neighbour_is_waited_for_only_if_it_is_soon_free(bench, left_s, waits)
     bench.run(bench.ask(0, at=-9), left_s)
     bench.ask(1, at=-9)
     assert (bench.next()[1] > 0) == waits
+
+
+@pytest.mark.parametrize(
+    ("helped", "cached", "needs_helpers", "passes"),
+    [
+        (5, True, False, True),
+        (0.5, True, False, False),
+        (5, False, False, False),
+        (5, True, True, False),
+    ],
+)
+def test_quick_helpers_do_not_wait_for_the_servers_link(helped, cached, needs_helpers, passes):
+    bench = Bench(helped_bytes_per_s=helped * RATE)
+    for user in (0, 5):
+        bench.run(bench.ask(user, at=-9), 5.0)
+        bench.running[-1].needs_helpers = needs_helpers
+    bench.ask(1, at=-9).cached = cached
+    assert (bench.next()[1] == 0) == passes
 
 
 def test_users_on_other_links_are_not_waited_for(bench):
