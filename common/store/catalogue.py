@@ -71,6 +71,11 @@ class Entry(Struct, frozen=True, array_like=True, gc=False):
         return self.digest[:16]
 
     @property
+    def fill_order(self) -> tuple[int, int]:
+        """All caches fill in this one order, so that the server can send each piece once."""
+        return -self.rank, self.number
+
+    @property
     def address_space(self) -> int:
         """The file's bytes and the parity symbols of all its stripes."""
         before = (self.stripe_count - 1) * _parity_bytes(self.stripe_codes)

@@ -69,16 +69,21 @@ class FillQueue:
         return entries
 
     def take(
-        self, under_way: Callable[[], Collection[bytes]], is_busy: Callable[[bytes], bool]
+        self,
+        under_way: Callable[[], Collection[bytes]],
+        is_busy: Callable[[bytes], bool],
+        before: Entry | None = None,
     ) -> dict[bytes, Entry]:
-        """The next entries that fit on the disk beside those `under_way`. Busy ones are put off."""
+        """The next entries that fit on the disk beside those `under_way`, and come `before` that
+        one. Busy ones are put off."""
         entries: dict[bytes, Entry] = {}
-        if self._shrinking or self._node.now < self._take_at or not self._shortfall.has_queued:
+        shortfall = self._shortfall
+        if self._shrinking or self._node.now < self._take_at or not shortfall.has_queued(before):
             return entries
         taken, size = under_way(), 0
         room = self._cache.free_bytes() - _SPARE_BYTES - sum(map(self._needed, taken))
         for _ in range(MAX_FILL_ENTRIES):
-            if size >= _LOT_BYTES or not (entry := self._shortfall.take()):
+            if size >= _LOT_BYTES or not (entry := shortfall.take(before)):
                 break
             if (key := entry.key) in taken or key in self._paused:
                 continue
@@ -88,7 +93,7 @@ class FillQueue:
                 self._on_no_room(entry, needed)
             else:
                 entries[key], size, room = entry, size + entry.size, room - needed
-        if not entries and self._shortfall.has_queued:
+        if not entries and shortfall.has_queued(before):
             self._take_at = self._node.now + _FIRST_PAUSE_S
         return entries
 

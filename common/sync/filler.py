@@ -22,6 +22,9 @@ from srds.common.wire.messages import Over
 from srds.common.wire.packing import Buffer, unpack
 
 _LOTS = 3  # Two are asked for while the third is prepared, so the links never wait for one.
+# Files that have since come to rank higher get lots of their own, since the other nodes are
+# asking for them now.
+_OVERTAKING_LOTS = 2
 _MAX_ASK_BYTES = 1 << 20  # Well within a frame.
 _ENTRIES_PER_TURN = 16
 
@@ -125,7 +128,8 @@ class Filler:
         paths = self._upstream.serving
         self._queue.end_pauses()
         for lot in list(self._lots):
-            if lot.awaited is not None and lot.awaited.intersection(paths) <= lot.over:
+            is_over = lot.awaited is not None and lot.awaited.intersection(paths) <= lot.over
+            if is_over or (lot.state is LotState.ASKED and not lot.entries):
                 self._close(lot)
         if paths and not any(lot.local or lot.state is LotState.INDEXING for lot in self._lots):
             self._take_lot()
@@ -136,10 +140,10 @@ class Filler:
             for key in entries:
                 self._leave_lots(key)
             self._lots.append(_Lot(entries, local=True))
-        elif len(self._lots) < _LOTS and (
-            entries := self._queue.take(self._keys_in_lots, self._drafting.is_busy)
-        ):
-            self._lots.append(_Lot(entries))
+        elif len(self._lots) < _LOTS + _OVERTAKING_LOTS:
+            last = self._last_entry() if len(self._lots) >= _LOTS else None
+            if entries := self._queue.take(self._keys_in_lots, self._drafting.is_busy, last):
+                self._lots.append(_Lot(entries))
 
     def _advance(self, paths: list[str]) -> bool:
         """Lots are prepared and asked for in their order. Says whether more can be done now."""
@@ -208,6 +212,11 @@ class Filler:
                 self._queue.pause(key)
             else:
                 self._queue.on_failed(key)
+
+    def _last_entry(self) -> Entry | None:
+        """Of all that are in lots, in the order of filling."""
+        ends = (next(reversed(lot.entries.values())) for lot in self._lots if lot.entries)
+        return max(ends, key=lambda entry: entry.fill_order, default=None)
 
     def _keys_in_lots(self) -> set[bytes]:
         return {key for lot in self._lots for key in lot.entries}

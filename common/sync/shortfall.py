@@ -21,9 +21,8 @@ class Shortfall:
         self._queued: dict[bytes, _Place] = {}  # Not yet asked for.
         self._heap: list[_Place] = []  # The same in order, among places that have lapsed.
 
-    @property
-    def has_queued(self) -> bool:
-        return bool(self._queued)
+    def has_queued(self, before: Entry | None = None) -> bool:
+        return bool(self._queued) and not (before and self._heap[0][:2] >= before.fill_order)
 
     def add(self, entry: Entry, missing_bytes: int | None) -> None:
         """None is for an absent file."""
@@ -42,18 +41,17 @@ class Shortfall:
             self.missing_bytes -= self.missing.pop(key, 0)
 
     def enqueue(self, key: bytes) -> None:
-        """Have it asked for, if it is missing. All nodes ask in the same order, the most valuable
-        first, so that the server can send each piece once."""
+        """Have it asked for, if it is missing."""
         if key in self.missing:
-            entry = self._lacking[key]
-            self._queued[key] = place = (-entry.rank, entry.number, key)
+            self._queued[key] = place = (*self._lacking[key].fill_order, key)
             heapq.heappush(self._heap, place)
             if len(self._heap) > 2 * len(self._queued) + 64:
                 self._heap = sorted(self._queued.values())
 
-    def take(self) -> Entry | None:
-        """The next to ask for. It stays missing, but leaves the queue."""
-        while self._heap:
+    def take(self, before: Entry | None = None) -> Entry | None:
+        """The next to ask for, if it comes `before` that one. It stays missing, but leaves the
+        queue."""
+        while self.has_queued(before):
             place = heapq.heappop(self._heap)
             if self._queued.get(key := place[-1]) == place:
                 del self._queued[key]

@@ -12,18 +12,19 @@ from typing import NamedTuple
 
 from srds.common.model.intervals import Range
 from srds.common.store.catalogue import Entry, Stripe
+from srds.common.wire.fill_messages import AskParts
 from srds.server.delivery.asks import HeldAsk
 
 _STEP_BYTES = 2 << 20  # A relay can buffer this much for a user, so none holds up a step.
 _STEP_FILES = 128
-_MAX_ASKS = 4  # For each node.
+_MAX_ASKS = 8  # For each node.
 _FORGIVEN_PER_S = 0.5  # A node may keep the others waiting for about a third of the time.
 # A second's wait counts against a node by the share of the nodes that are ready, or at least this.
 _LEAST_BLAME = 0.25
 _LOOK_AGAIN_S = 0.02
 
 Place = tuple[int, int, int, int]
-"""In the order of filling: the entry's rank negated, its number, a stripe, and a span of that."""
+"""In the order of filling: the entry's `fill_order`, a stripe, and a span of that."""
 
 
 class Lack(NamedTuple):
@@ -45,21 +46,20 @@ class FillPortion(NamedTuple):
 
 
 class FillAsk(HeldAsk):
-    """`lacks` has what is still to be put in a step. An `unaided` ask takes no helper's bytes."""
+    """`lacks` has what is still to be put in a step. The node had the catalogue of this `serial`
+    when it asked. An `unaided` ask takes no helper's bytes."""
 
     fill = True
 
-    def __init__(
-        self, node: int, number: int, via: str, lacks: Iterable[Lack], *, unaided: bool
-    ) -> None:
-        super().__init__(node, number, via)
-        self.lacks, self.unaided = deque(lacks), unaided
+    def __init__(self, node: int, ask: AskParts, via: str, lacks: Iterable[Lack]) -> None:
+        super().__init__(node, ask.id, via)
+        self.lacks, self.serial, self.unaided = deque(lacks), ask.catalogue, ask.unaided
         self._span = 0
 
     @property
     def place(self) -> Place:
         entry, stripes, _ = self.lacks[0]
-        return -entry.rank, entry.number, stripes[0], self._span
+        return *entry.fill_order, stripes[0], self._span
 
     def take(self) -> tuple[Stripe, Range, tuple[Range, ...]]:
         """Move past the next span. Returns it, with its stripe and what the node has of it."""
@@ -87,12 +87,14 @@ class Outlook(NamedTuple):
     """What the choice of a step depends on, beside the asks.
 
     `lagging` says whether a node has yet to take what it was sent, and `has_idle_link` whether
-    one of its links has no filling to send. `coming` are nodes that should soon ask. Those in
-    `excused` wait for the server themselves.
+    one of its links has no filling to send. `lacking` says whether it has yet to cache its part of
+    an entry. `coming` are nodes that should soon ask. Those in `excused` wait for the server
+    themselves.
     """
 
     lagging: Callable[[int], bool]
     has_idle_link: Callable[[int], bool]
+    lacking: Callable[[int, Entry], bool]
     coming: Iterable[int]
     excused: Container[int] = ()
 
@@ -124,18 +126,28 @@ class FillAsks:
     def next_step(self, outlook: Outlook, now: float) -> tuple[list[FillPortion], float]:
         """The portions of a step to start now, or else when to look again."""
         self._account(now)
-        heads = [asks[0] for asks in self.by_node.values()]
         coming = {node for node in outlook.coming if node not in self.by_node}
         self._sitting_out &= coming | self.by_node.keys()
-        ready = [a for a in heads if a.lacks and not a.running and not outlook.lagging(a.node)]
+        heads = {node: _earliest(asks) for node, asks in self.by_node.items()}
+        ready = {
+            node: head
+            for node, head in heads.items()
+            if head and not any(ask.running for ask in self.by_node[node])
+            if not outlook.lagging(node)
+        }
         if not ready:
             return [], now + _LOOK_AGAIN_S if heads else math.inf
-        first, is_ready = min(ask.place for ask in ready), set(ready)
+        leader = min(ready.values(), key=lambda ask: ask.place)
+        first = leader.place
+        leaders = {node for node, ask in ready.items() if ask.place == first}
         behind = coming | {
-            ask.node for ask in heads if ask not in is_ready and self._is_at_or_before(ask, first)
+            node
+            for node, head in heads.items()
+            if node not in leaders
+            # A node whose asks are all in steps will ask for what follows them.
+            if not head or head.place <= first or self._has_yet_to_hear(node, leader, outlook)
         }
         awaited = behind - self._sitting_out
-        leaders = [ask.node for ask in ready if ask.place == first]
         # While their links carry filling for those behind, it costs the leaders nothing to wait.
         if behind and not any(map(outlook.has_idle_link, leaders)):
             return [], now + _LOOK_AGAIN_S
@@ -145,12 +157,16 @@ class FillAsks:
             return [], now + _LOOK_AGAIN_S
         if not self._sitting_out.issuperset(leaders):  # Those who sat out have caught up.
             self._sitting_out.difference_update(leaders)
-        return _portions(ready, {node for node, asks in self.by_node.items() if asks[1:]}), now
+        others = (
+            ask for node, asks in self.by_node.items() for ask in asks if ask is not ready.get(node)
+        )
+        stop = min((a.place for a in others if a.lacks and a.place > first), default=None)
+        return _portions([*ready.values()], stop), now
 
-    def _is_at_or_before(self, ask: FillAsk, place: Place) -> bool:
-        """A node whose asks are all in steps will ask for what follows them."""
-        later = next((one for one in self.by_node[ask.node] if one.lacks), None)
-        return later is None or later.place <= place
+    def _has_yet_to_hear(self, node: int, leader: FillAsk, outlook: Outlook) -> bool:
+        """Whether the node lacks what the leader asks for, and asked under an older catalogue."""
+        older = all(ask.serial < leader.serial for ask in self.by_node[node])
+        return older and outlook.lacking(node, leader.lacks[0].entry)
 
     def _account(self, now: float) -> None:
         """Charge the time since the last look to those who were awaited, and forgive the rest."""
@@ -164,20 +180,24 @@ class FillAsks:
                 self._owed_s[node] = min(owed_s, self._patience_s)
 
 
-def _portions(ready: Sequence[FillAsk], have_more: Container[int]) -> list[FillPortion]:
-    """Take the earliest spans that these asks want, up to a step's worth."""
+def _earliest(asks: Iterable[FillAsk]) -> FillAsk | None:
+    return min((ask for ask in asks if ask.lacks), key=lambda ask: ask.place, default=None)
+
+
+def _portions(ready: Sequence[FillAsk], stop: Place | None) -> list[FillPortion]:
+    """Take the earliest spans that these asks want, up to a step's worth. At `stop` another ask
+    begins, which may want the same as they do from there on."""
     portions: list[FillPortion] = []
     size, asks = 0, list(ready)
     while asks and size < _STEP_BYTES and len(portions) < _STEP_FILES:
         first = min(ask.place for ask in asks)
+        if stop and first >= stop:
+            break
         takers = [(ask, ask.take()) for ask in asks if ask.place == first]
         stripe, span, _ = takers[0][1]
         portions.append(
             FillPortion(first[1], stripe, span, [(ask, had) for ask, (_, _, had) in takers])
         )
         size += span[1]
-        # A node's next ask may want what the others would be given next.
-        if any(not ask.lacks and ask.node in have_more for ask in asks):
-            break
         asks = [ask for ask in asks if ask.lacks]
     return portions

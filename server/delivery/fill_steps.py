@@ -52,20 +52,21 @@ class FillSteps:
             entry, ranges = edition.catalogue.by_key.get(key), tuple(unpack_ranges(received))
             if entry and entry.number == number and first < min(stop, entry.stripe_count):
                 lacks.append(Lack(entry, range(first, min(stop, entry.stripe_count)), ranges))
-        held = FillAsk(node, ask.id, via, lacks, unaided=ask.unaided)
+        held = FillAsk(node, ask, via, lacks)
         if not (lacks and edition.descends_from(ask.catalogue) and self.asks.add(held)):
             self._overs.end(held, Ending())
         self._look_soon()
 
     def leave_out(self, user: int, key: bytes) -> list[HeldAsk]:
-        """Take this file out of the user's asks. Returns those that are in a step which has it."""
+        """Take this file out of the user's asks. Returns those that are alone in a step which has
+        it. A step with others goes on, or the rest of it would be sent to this user again."""
         for ask in list(self.asks.of(user)):
             ask.leave_out(key)
             self._end_if_served(ask)
         return [
             step.asks[user]
             for step in self._steps
-            if step.purpose is Purpose.FILL and user in step.asks
+            if step.purpose is Purpose.FILL and step.asks.keys() == {user}
             if any(stripe.id.key == key for stripe, _ in step.encoder.stripes)
         ]
 
@@ -84,6 +85,7 @@ class FillSteps:
         outlook = Outlook(
             lambda node: links.lag_s(node, now) > 0,
             lambda node: not busy.issuperset(links.relays_of(node)),
+            lambda node, entry: self._shapes.holders.is_lacking(node, edition.catalogue, entry.key),
             coming,
             being_read,
         )

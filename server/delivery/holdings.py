@@ -31,6 +31,12 @@ class Holders:
             if not bisect_right(holdings[node].edges, entry.number) % 2
         )
 
+    def is_lacking(self, node: int, catalogue: Catalogue, key: bytes) -> bool:
+        """Whether the node is to have a part of this file, and does not."""
+        entry = catalogue.by_key.get(key)
+        wanted = entry and catalogue.stamp(self._names[node], entry)
+        return bool(wanted) and not self.caching([node], catalogue, key)
+
     def keeping(self, users: Iterable[int], stripe: StripeId) -> frozenset[int]:
         """Those of these users who have this stripe whole among their downloads."""
         return frozenset(user for user in users if stripe in self._copies.get(user, ()))

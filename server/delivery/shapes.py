@@ -17,7 +17,7 @@ from srds.server.links.links import Links
 
 class Shapes:
     def __init__(self, network: Network, links: Links, holders: Holders) -> None:
-        self._network, self._links, self._holders = network, links, holders
+        self._network, self._links, self.holders = network, links, holders
 
     def link_state(self, *, aided: bool = True) -> LinkState:
         rates = self._links.rates
@@ -46,9 +46,7 @@ class Shapes:
         files = []
         for stripe in stripes:
             key = stripe.id.key
-            storing = self._holders.caching(
-                () if key in doubted else relays, edition.catalogue, key
-            )
+            storing = self.holders.caching(() if key in doubted else relays, edition.catalogue, key)
             file = self._file(edition, stripe, trusted, set() if party else helpers)
             files.append(file._replace(stored_by=frozenset(n - first_relay for n in storing)))
         # A party measures the plan for the network as it was described.
@@ -78,7 +76,7 @@ class Shapes:
         key = stripe.id.key
         return File(
             edition.layout(key, stripe.id.index),
-            self._holders.caching(users, edition.catalogue, key),
+            self.holders.caching(users, edition.catalogue, key),
             frozenset(),
-            self._holders.keeping(helpers, stripe.id),
+            self.holders.keeping(helpers, stripe.id),
         )

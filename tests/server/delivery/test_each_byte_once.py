@@ -1,5 +1,7 @@
 """What crosses the server's links when users want the same bytes: to read, or to cache."""
 
+import random
+
 import pytest
 
 from srds.common.model.network import Network
@@ -160,3 +162,27 @@ def test_a_killed_node_resumes_a_long_entry(library):
     net.start("ann")
     net.settle()
     assert sent(net, "placement") < 11.5 * MIB
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_files_that_rise_during_a_busy_fill_cross_the_link_once(library, seed):
+    """Users hear of the new tiers at different times, in the middle of their earlier asks."""
+    names, rng = list(make_library(library, [300_000] * 200)), random.Random(seed)
+    ranking = Ranking(popularity="learn", busy=1e-6)
+    net = shaped(library, ONE_RELAY, cache="5%", ranking=ranking, full=False)
+
+    def download_for(seconds):
+        for _ in range(2 * seconds):
+            net.fetch(rng.choice(ONE_RELAY.users), rng.choice(names[-30:]))
+            net.wait(0.5)
+
+    download_for(3)
+    for name in names[-10:]:
+        net.server.library.publisher.tiering.counts.count(name.encode(), 500)
+    serial = net.server.edition.catalogue.serial
+    net.run_until(lambda: net.server.edition.catalogue.serial > serial)
+    before = sent(net, "placement")
+    download_for(12)
+    net.settle()
+    assert all(len(net.nodes[user].sync.cache.held) == 10 for user in ONE_RELAY.users)
+    assert sent(net, "placement") - before < 1.15 * 10 * 300_000
