@@ -66,6 +66,13 @@ def test_a_hit_writes_nothing_and_sends_nothing(net, user):
     assert (on_disk(net, user), net.sent("payload_bytes")) == (files, sent)
 
 
+@pytest.mark.parametrize("user", USERS)
+def test_a_short_hit_has_the_same_headers_with_and_without_a_condition(net, user):
+    replies = net.get(user, "small"), net.get(user, "small", If_None_Match='"other"')
+    plain, conditional = ({**reply.headers, "Date": ""} for reply in replies)
+    assert plain == conditional and plain["Content-Length"] == str(SIZES["small"])
+
+
 def test_hits_count_for_popularity_and_first_bytes(net):
     def first_bytes():
         return net.status("cached")["node"]["first_bytes"]

@@ -8,6 +8,10 @@ from email.utils import parsedate_tz
 from typing import NamedTuple
 
 MAX_RANGES = 64
+CONDITIONS = frozenset(
+    ("if-match", "if-none-match", "if-modified-since", "if-unmodified-since", "range")
+)
+"""The headers without which the verdict is always 200."""
 _TAG = re.compile(r'(?:W/)?"[^"]*"')
 _RANGE = re.compile(r"([0-9]*)-([0-9]*)")
 _MAX_DIGITS = 19

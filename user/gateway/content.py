@@ -7,6 +7,7 @@ from enum import StrEnum
 from pathlib import Path
 
 from srds.common.http.messages import Chunk, length_of
+from srds.common.http.sending import CHUNK_BYTES
 from srds.common.model.lru import Lru
 from srds.common.net.loop import Loop
 from srds.common.store.catalogue import Entry
@@ -36,6 +37,16 @@ class Content:
         self.counter = HitCounter(loop, user)
         self._hits = Hits(user, cache, downloads, self.counter.on_used)
         self._hashes = Lru[bytes, bytes](_HASHES_BYTES)
+
+    def short_hit(self, entry: Entry) -> bytes:
+        """The whole file, if it is here and no longer than a chunk. Most requests are for such."""
+        if entry.size > CHUNK_BYTES or not self._hits.has(entry, 0, entry.size):
+            return b""
+        began = time.monotonic()
+        if data := self._hits.read_short(entry):
+            self.counter.on_first_byte(time.monotonic() - began)
+            self.counter.on_handed(entry.name, len(data), 1.0)
+        return data
 
     async def read(
         self,

@@ -23,11 +23,9 @@ _PLAIN_NAME = re.compile(rb"[\w.~-]+")  # Most are, and escaping is a good part 
 
 async def file_response(request: Request, entry: Entry, read: Read) -> Response:
     """Waits for the file's first bytes, so that an early failure can still be a true status."""
-    version = Version(f'"{entry.digest.hex()}"', entry.modified_s, entry.size)
+    headers = _validators(entry)
+    version = Version(headers["ETag"], entry.modified_s, entry.size)
     status, ranges = evaluate(request.method, request.headers, version)
-    headers = {"ETag": version.etag, "Cache-Control": "no-cache"}
-    if version.modified_s:  # RFC 9110, 8.8.2.1: never later than the response's own date.
-        headers["Last-Modified"] = http_date(min(version.modified_s, int(time.time())))
     if status == 304:
         return Response(304, headers)
     if status == 412:
@@ -51,6 +49,18 @@ async def file_response(request: Request, entry: Entry, read: Read) -> Response:
         return Response(status, headers)
     body = _parts(pieces, read) if len(ranges) > 1 else read(*(ranges or [(0, length)])[0])
     return Response(status, headers, cast(bytes, await anext(body)), body)
+
+
+def whole_response(entry: Entry, content: bytes) -> Response:
+    """The answer to a request that has no conditions and no ranges."""
+    return Response(200, _validators(entry) | _description(entry.name), content)
+
+
+def _validators(entry: Entry) -> dict[str, str]:
+    headers = {"ETag": f'"{entry.digest.hex()}"', "Cache-Control": "no-cache"}
+    if entry.modified_s:  # RFC 9110, 8.8.2.1: never later than the response's own date.
+        headers["Last-Modified"] = http_date(min(entry.modified_s, int(time.time())))
+    return headers
 
 
 def _description(name: bytes) -> dict[str, str]:

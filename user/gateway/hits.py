@@ -52,6 +52,18 @@ class Hits:
             stripe_name(entry.stripe_at(end).id) in finished for end in (start, stop - 1)
         )
 
+    def read_short(self, entry: Entry) -> bytes:
+        """All of a file of one block, verified, or nothing. It is much quicker than `read`."""
+        try:
+            place = self._place_of(entry, 0)
+            descriptor = os.open(place.path, _READING)
+            try:
+                return bytes(_verified(descriptor, _shift(descriptor, place), entry, b"", 0))
+            finally:
+                os.close(descriptor)
+        except OSError:
+            return b""
+
     def read(
         self, entry: Entry, start: int, stop: int, hashes: bytes
     ) -> Generator[Chunk, None, None]:
@@ -66,8 +78,7 @@ class Hits:
                 place = self._place_of(entry, start)
                 descriptor = os.open(place.path, _READING)
                 try:
-                    # What to add to a position in the library's file, to find it in this one.
-                    shift = os.lseek(descriptor, -place.trailer_bytes, os.SEEK_END) - place.stop
+                    shift = _shift(descriptor, place)
                     while start < min(stop, place.stop):
                         if start == verified_to:
                             data = _verified(descriptor, shift, entry, hashes, start)[
@@ -98,6 +109,11 @@ class Hits:
         self._on_used(stripe := entry.stripe_at(position))
         path = f"{self._downloads}/{stripe_name(stripe.id)}"
         return _Place(path, stripe.offset + stripe.size, 0)
+
+
+def _shift(descriptor: int, place: _Place) -> int:
+    """What to add to a position in the library's file, to find it in this one."""
+    return os.lseek(descriptor, -place.trailer_bytes, os.SEEK_END) - place.stop
 
 
 def _verified(descriptor: int, shift: int, entry: Entry, hashes: bytes, start: int) -> memoryview:

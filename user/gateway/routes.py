@@ -18,10 +18,10 @@ from srds.user.errors import (
     NoSuchFileError,
     OriginFailedError,
 )
-from srds.user.gateway.conditions import Version, evaluate
+from srds.user.gateway.conditions import CONDITIONS, Version, evaluate
 from srds.user.gateway.content import CacheStatus, Content
 from srds.user.gateway.fetching import look_up
-from srds.user.gateway.file_response import file_response
+from srds.user.gateway.file_response import file_response, whole_response
 from srds.user.gateway.listings import FILES, folder_page, has_folder, json_listing
 from srds.user.node import User
 
@@ -85,7 +85,7 @@ class Gateway:
                 await look_up(self._loop, self._user, name, request.headers)
         catalogue = self._user.sync.catalogue
         name = catalogue.resolve(name)
-        if catalogue.is_at_origin(name):
+        if catalogue.current(name) or catalogue.is_at_origin(name):
             return await self._file(request, name)
         if name in catalogue.scope.origins:
             return _to_folder(request)
@@ -124,8 +124,13 @@ class Gateway:
         party = request.headers.get("srds-party", "0")
         if not (party.isdecimal() and len(party) < 10 and int(party) <= _MAX_PARTY):
             return text(f"Srds-Party must be a number from 0 to {_MAX_PARTY}", 400)
+        plain = party == "0" and request.method == "GET" and CONDITIONS.isdisjoint(request.headers)
         for _ in range(_MAX_VERSIONS):
             entry = await look_up(self._loop, self._user, name, request.headers)
+            if plain and (content := self._content.short_hit(entry)):
+                response = whole_response(entry, content)
+                response.headers["Cache-Status"] = CacheStatus.HIT
+                return response
             statuses = [CacheStatus.HIT]
             read = functools.partial(
                 self._content.read,

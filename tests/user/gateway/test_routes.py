@@ -44,6 +44,9 @@ class Library:
             raise NoSuchFileError("no such file")
         return self.sync.catalogue.by_name[name]
 
+    def short_hit(self, entry):
+        return b""
+
     async def read(self, entry, start, stop, *, ranged, party, note):
         self.reads.append((start, stop, ranged, party))
         for offset in range(start, stop, 4):
