@@ -3,12 +3,14 @@
 A name is one benchmark, or `times` or `bytes` for a group. The first needs a quiet machine.
 """
 
+import multiprocessing
 import os
 import signal
 import sys
 import tempfile
 import time
 import traceback
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -102,11 +104,17 @@ def _run(name):
     return missed
 
 
+def _run_apart(name):
+    """In a process of its own, since a child's peak memory starts at its parent's."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as process:
+        return process.submit(_run, name).result()
+
+
 def main(given):
     names = [name for word in given for name in GROUPS.get(word, [word])]
     if unknown := set(names) - BENCHMARKS.keys():
         sys.exit(f"no benchmark {', '.join(unknown)}: choose from {', '.join(BENCHMARKS)}")
-    missed = sum(map(_run, names or BENCHMARKS))
+    missed = sum(map(_run_apart, names or BENCHMARKS))
     print(f"\nTargets missed or not run: {missed}")
     return bool(missed)
 
