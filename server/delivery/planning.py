@@ -24,8 +24,9 @@ from srds.common.model.network import Network
 from srds.common.model.settings import Settings
 from srds.server.delivery.framing import Lane, lanes_of
 
-# Plans are remembered by their pieces, which is what takes the memory. Each counts as a few too.
-_REMEMBERED_PIECES, _PIECES_PER_PLAN = 2_000_000, 4000
+# Plans are remembered by their pieces, which is what takes the memory. Each counts as a few too,
+# and so does each message of filling, since one plan may have a hundred small files.
+_REMEMBERED_PIECES, _PIECES_PER_PLAN, _PIECES_PER_MESSAGE = 2_000_000, 4000, 128
 
 
 class LinkState(NamedTuple):
@@ -103,7 +104,7 @@ class Plans:
         network = shape.links.applied_to(shape.placement.network)
         if isinstance(shape, FillShape):
             plan = self._fill(shape, network)
-            pieces = sum(len(lane.messages) for lane in plan.lanes)
+            pieces = _PIECES_PER_MESSAGE * sum(len(lane.messages) for lane in plan.lanes)
         else:
             plan = self._download(shape, network)
             pieces = sum(len(shape.stripes[want.place].layout.lengths) for want in shape.wants)
