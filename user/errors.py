@@ -13,6 +13,10 @@ class NoSuchFileError(FetchError):
     exit_status = 2
 
 
+class FolderError(NoSuchFileError):
+    """An origin has a folder of this name."""
+
+
 class DiskFullError(FetchError):
     pass
 

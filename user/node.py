@@ -108,8 +108,9 @@ class User(Node):
         name: bytes,
         callback: Callable[[Entry | FetchError], None],
         max_age_s: float | None = None,
+        on_check: Callable[[], None] | None = None,
     ) -> None:
-        self._look_ups.append(LookUp(name, callback, self.now, max_age_s))
+        self._look_ups.append(LookUp(name, callback, self.now, max_age_s, on_check))
 
     def open(
         self, entry: Entry, start: int, stop: int, *, ranged: bool = False, party: int = 0

@@ -21,21 +21,24 @@ from srds.common.wire.origin_messages import (
     Reading,
     listed_name,
 )
-from srds.user.errors import FetchError, NoSuchFileError, OriginFailedError
+from srds.user.errors import FetchError, FolderError, NoSuchFileError, OriginFailedError
 
 _ASK_AGAIN_S = 1.0  # This makes good any lost message, and shows that the server is at work.
 _LINKING_S = 2.0  # For this long after a start or a lost link, the server may be about to appear.
 _MAX_ANSWERS = 50_000  # Some tens of megabytes. A name whose answer has gone is asked for again.
+_ERROR_OF = {Outcome.NOT_FOUND: NoSuchFileError, Outcome.FOLDER: FolderError}
 
 
 @dataclass
 class LookUp:
-    """`max_age_s` is the age of the oldest copy from an origin that the client takes."""
+    """`max_age_s` is the age of the oldest copy from an origin that the client takes.
+    `on_check` is called if the server has to be asked whether a copy still holds."""
 
     name: bytes
     callback: Callable[[Entry | FetchError], None]
     since: float
     max_age_s: float | None = None
+    on_check: Callable[[], None] | None = None
 
 
 @dataclass
@@ -71,6 +74,8 @@ class OriginNames:
         elif entry := self._fresh_entry(look_up):
             look_up.callback(entry)
         else:
+            if look_up.on_check:
+                look_up.on_check()
             self._asking[next(self._ids)] = _Asking(look_up, self._node.now)
 
     def on_answer(self, answer: NameAnswer) -> None:
@@ -85,7 +90,7 @@ class OriginNames:
             self._epochs[name.partition(b"/")[0]] = answer.epoch
         else:
             self._answers.discard(name)
-            kind = NoSuchFileError if answer.outcome is Outcome.NOT_FOUND else OriginFailedError
+            kind = _ERROR_OF.get(answer.outcome, OriginFailedError)
             self._asking.pop(answer.id).look_up.callback(kind(printable(answer.reason)))
 
     def work(self) -> float:

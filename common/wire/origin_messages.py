@@ -31,6 +31,7 @@ class Outcome(Enum):
     STORED = 1
     NOT_FOUND = 2
     FAILED = 3
+    FOLDER = 4
 
 
 class NameAnswer(Tagged, frozen=True):

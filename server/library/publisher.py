@@ -144,7 +144,9 @@ class Publisher:
             limit_bytes, requests = parse_bytes(tuning.origin_disk), self.tiering.counts.requests
             self.origin_store = OriginStore(self._state, limit_bytes, requests, self.wall_ns)
             self.origin_store.load(self._origins)
-            # An origin hides any folder of its name.
+            for name in origins:
+                if self._library and (self._library / name).exists():
+                    self._log.warning("the origin %r hides the library's folder of that name", name)
             tuning = replace(tuning, exclude=(*tuning.exclude, *(f"/{one}" for one in origins)))
         self._digests = Digests(self._state, self.wall_ns)
         folder = LiveFolder(self._library, tuning, clock)

@@ -18,7 +18,7 @@ from srds.common.wire.origin_messages import (
     listed_name,
 )
 from srds.server.delivery.threads import Spawn
-from srds.server.origin.fetcher import Fetcher
+from srds.server.origin.fetcher import Fetcher, IsFolderError
 from srds.server.origin.freshness import Reuse
 from srds.server.origin.store import OriginStore, Stored, StoreError
 from srds.server.origin.upstream import MAX_FETCHES, OriginError
@@ -139,6 +139,10 @@ class Origins:
         subject = f"/origin/{_origin(name).decode()}"
         try:
             copy = result.result()
+        except IsFolderError:
+            for waiter in fetch.waiters.values():
+                self._send(waiter, Outcome.FOLDER, f"{quoted(name)} is a folder")
+            return
         except Exception as error:  # Nothing that an origin sends may stop the server.
             self._on_failure(name, fetch, error, subject)
             return
@@ -166,8 +170,11 @@ class Origins:
             copy = self._fetcher.copy_of(name)
             reason = f"the origin {quoted(_origin(name))} {error}"
         self._node.complain(reason, subject)
+        # The origin's last word stands, also if it was 404: only then does apt go on from a
+        # missing InRelease to the Release that is stored.
+        was_missing = isinstance(error, OriginError) and name in self._not_found_s
         for waiter in fetch.waiters.values():
-            if copy and copy.freshness.reuse is Reuse.FREE:
+            if (copy.freshness.reuse is Reuse.FREE) if copy else was_missing:
                 self._send_copy(waiter, copy)
             else:
                 self._send(waiter, Outcome.FAILED, reason)

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 
 from blake3 import blake3
 
+from srds.common.model.errors import SrdsError
 from srds.common.model.text import human_bytes, quoted
 from srds.common.wire.origin_messages import listed_name
 from srds.common.wire.packing import pack
@@ -13,6 +14,11 @@ from srds.server.origin.store import OriginStore, Stored, StoreError
 from srds.server.origin.upstream import OriginError, Reply, Upstream
 
 _PATIENCE_WITH_A_COPY_S = 8.0  # Then the copy is served, well before pip gives up at 15 s.
+
+
+class IsFolderError(SrdsError):
+    """The origin redirects this name to itself with a slash. A client must do the same, or it
+    would misread the page's relative links."""
 
 
 class Fetcher:
@@ -38,7 +44,7 @@ class Fetcher:
         return stored if stored and stored.request == self._request(name) else None
 
     def fetch(self, name: bytes, asked_s: float, *, end_to_end: bool) -> Stored | None:
-        """None if the origin has no such file. Raises OriginError or StoreError.
+        """None if the origin has no such file. Raises OriginError, StoreError or IsFolderError.
 
         With `end_to_end`, any cache on the way is asked to check its own copy too.
         """
@@ -51,6 +57,8 @@ class Fetcher:
             status, fields = reply.response.status, reply.response.headers
             if status in (404, 410):
                 return None
+            if reply.url == upstream.url_of(path + b"/"):
+                raise IsFolderError
             if status == 200:
                 freshness = Freshness.of(fields, asked_s, Freshness(), reply.limit_s)
                 return self._store_body(name, reply, freshness, _whole(upstream, path, reply))

@@ -14,6 +14,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from srds.common.model.errors import SrdsError, with_cure
+from srds.common.model.lru import Lru
 from srds.common.model.network import SERVER
 from srds.common.model.text import human_bytes, quoted
 from srds.common.store.catalogue import MAX_FILES
@@ -27,7 +28,11 @@ from srds.server.origin.freshness import Freshness, Reuse, unix_time
 
 _HOLD_S = 3.0  # A user names the files that it is reading every second, so it may miss twice.
 _ROOM_WAIT_S, _ROOM_POLL_S = 30.0, 0.1
-_RANKING_S = 10.0  # Ranking looks at every file, so one ranking serves for this long.
+# Ranking looks at every file, so one ranking serves for a while. But it does not know the files
+# that come after it, so only its lowest part is evicted before the files are ranked again.
+_RANKING_S, _RANKING_PARTS = 10.0, 16
+# A file of no stated length evicts others until it proves too large, so it is not soon tried again.
+_TOO_LARGE_S, _MAX_TOO_LARGE = 86_400.0, 1000
 _DISK_BLOCK_BYTES = 4096
 
 _log = logging.getLogger("srds").getChild(SERVER)
@@ -78,6 +83,7 @@ class OriginStore:
         self._unsaved: list[_Row] = []
         self._ranking: list[Stored] = []  # The least valuable last.
         self._ranked_s = 0.0
+        self._too_large_until = Lru[bytes, float](_MAX_TOO_LARGE)
         self._held_until = OrderedDict[bytes, float]()  # By key.
         # Holds have a lock of their own, so that the server's loop does not wait for a ranking.
         self._lock, self._held_lock = threading.Lock(), threading.Lock()
@@ -140,7 +146,7 @@ class OriginStore:
         draft, hasher, size = f".{blake3(name).hexdigest(16)}.draft", BlockHasher(), 0
         try:
             with self._reservation(name) as reserve:
-                reserve(length or 0)
+                reserve(self._expected_bytes(name) if length is None else length)
                 with contextlib.closing(self._folder.open(draft, create=True)) as blob:
                     for chunk in chunks:
                         reserve(size + len(chunk))
@@ -212,6 +218,12 @@ class OriginStore:
             self._set(name, stored)
             return stored
 
+    def _expected_bytes(self, name: bytes) -> int:
+        """The least size of a file whose origin states none."""
+        with self._lock:
+            too_large = self._now_s() < (self._too_large_until.get(name) or 0.0)
+        return self._limit_bytes + 1 if too_large else 0
+
     @contextlib.contextmanager
     def _reservation(self, name: bytes) -> Iterator[Callable[[int], None]]:
         """Gives a function that makes room for the file to grow to a size."""
@@ -222,6 +234,9 @@ class OriginStore:
             if (more := _on_disk(size) - reserved) <= 0:
                 return
             if _on_disk(size) > self._limit_bytes:
+                if reserved:
+                    with self._lock:
+                        self._too_large_until.put(name, self._now_s() + _TOO_LARGE_S)
                 limit = human_bytes(self._limit_bytes)
                 why = f"is larger than the server's store of {limit}: raise --origin-disk"
                 raise StoreError(f"{quoted(name)} {why}")
@@ -242,25 +257,23 @@ class OriginStore:
 
     def _make_room(self, size: int) -> bool:
         """Evict until this many more bytes fit. False if all that is left is in use."""
-        ranked_now = False
         if self._now_s() > self._ranked_s + _RANKING_S:
             self._ranking = []
         while self._used_bytes + size > self._limit_bytes or len(self._rows) > MAX_FILES:
-            if self._ranking:
-                stored = self._ranking.pop()
-                if self.get(stored.file.name) is stored and not self._is_held(stored):
-                    self._set(stored.file.name, None)
-            elif ranked_now:
+            if not self._ranking:
+                self._ranking, self._ranked_s = self._least_valuable(), self._now_s()
+            if not self._ranking:
                 return False
-            else:
-                self._ranking, self._ranked_s, ranked_now = self._ranked(), self._now_s(), True
+            stored = self._ranking.pop()
+            if self.get(stored.file.name) is stored and not self._is_held(stored):
+                self._set(stored.file.name, None)
         return True
 
-    def _ranked(self) -> list[Stored]:
-        files = self.all()
+    def _least_valuable(self) -> list[Stored]:
+        files = [stored for stored in self.all() if not self._is_held(stored)]
         counts = self._requests([stored.file.name for stored in files])
         order = sorted(range(len(files)), key=lambda n: (counts[n], files[n].freshness.asked_s))
-        return [files[n] for n in reversed(order)]
+        return [files[n] for n in reversed(order[: len(order) // _RANKING_PARTS + 1])]
 
     def _is_held(self, stored: Stored) -> bool:
         with self._held_lock:

@@ -169,6 +169,13 @@ def test_what_an_http_client_sees(net):
         assert net.get("user-1", "wheels/a").body == old
         assert net.get("user-1", "wheels/a", **header).body == new
     assert net.get("user-2", "wheels/a", Range="bytes=1-2").body == new[1:3]
+    assert net.get("user-1", "wheels/a").headers["Cache-Status"] == "srds; hit"
+    checked = net.get("user-1", "wheels/a", Cache_Control="no-cache")
+    assert checked.headers["Cache-Status"] == "srds; fwd=stale"
+    origin.files["/folder"] = lambda one: one.reply(301, headers={"Location": "/folder/"})
+    origin.put("/folder/", b'<a href="/a">a</a>', Content_Type="text/html")
+    url = f"{net.urls['user-1']}/files/wheels/folder"
+    assert run("curl", "-sL", "-w%{url_effective}", url) == f'<a href="../../wheels/a">a</a>{url}/'
     assert net.get("user-1", "wheels/missing").status == 404
     origin.files["/broken"] = lambda one: one.reply(500)
     reply = net.get("user-1", "wheels/broken")

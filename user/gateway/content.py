@@ -25,6 +25,7 @@ class CacheStatus(StrEnum):
     """The values of the header `Cache-Status` (RFC 9211)."""
 
     HIT = "srds; hit"
+    CHECKED = "srds; fwd=stale"  # The bytes were here, but the server was asked if they still hold.
     PARTIAL = "srds; fwd=partial"  # The cache has this user's part of the file, but not all of it.
     MISS = "srds; fwd=miss"
     BYPASS = "srds; fwd=bypass"  # A party's request goes to the server whatever is here.

@@ -72,13 +72,21 @@ class _Reading:
         self._extent = None
 
 
-async def look_up(loop: Loop, user: User, name: bytes, headers: Mapping[str, str]) -> Entry:
+async def look_up(
+    loop: Loop,
+    user: User,
+    name: bytes,
+    headers: Mapping[str, str],
+    on_check: Callable[[], None] | None = None,
+) -> Entry:
     """The file's current version. Waits, within the node's limits, for it to be known."""
     catalogue = user.sync.catalogue
     if not catalogue.is_at_origin(name) and (entry := catalogue.current(name)):
         return entry
     age_s = max_age_s(headers)
-    found: Future[Entry] = _answered(loop, lambda answer: user.look_up(name, answer, age_s))
+    found: Future[Entry] = _answered(
+        loop, lambda answer: user.look_up(name, answer, age_s, on_check)
+    )
     return await asyncio.wrap_future(found)
 
 

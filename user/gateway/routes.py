@@ -15,6 +15,7 @@ from srds.user.errors import (
     DiskFullError,
     FetchError,
     FileChangedError,
+    FolderError,
     NoSuchFileError,
     OriginFailedError,
 )
@@ -52,6 +53,8 @@ class Gateway:
                 response = await self._named(request, request.path[len(FILES) :])
             else:
                 return None
+        except FolderError:
+            response = _to_folder(request)
         except NoSuchFileError as error:
             response = text(str(error), 404)
         except FetchError as error:
@@ -126,12 +129,13 @@ class Gateway:
             return text(f"Srds-Party must be a number from 0 to {_MAX_PARTY}", 400)
         plain = party == "0" and request.method == "GET" and CONDITIONS.isdisjoint(request.headers)
         for _ in range(_MAX_VERSIONS):
-            entry = await look_up(self._loop, self._user, name, request.headers)
+            statuses = [CacheStatus.HIT]  # Each stage may add one, and the last is the answer.
+            on_check = functools.partial(statuses.append, CacheStatus.CHECKED)
+            entry = await look_up(self._loop, self._user, name, request.headers, on_check)
             if plain and (content := self._content.short_hit(entry)):
                 response = whole_response(entry, content)
-                response.headers["Cache-Status"] = CacheStatus.HIT
+                response.headers["Cache-Status"] = statuses[-1]
                 return response
-            statuses = [CacheStatus.HIT]
             read = functools.partial(
                 self._content.read,
                 entry,

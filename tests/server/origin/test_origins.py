@@ -314,6 +314,36 @@ def test_the_store_evicts_the_least_requested_and_never_what_is_being_read(start
     assert len(net.server.edition.catalogue.names) == 3
 
 
+def test_a_burst_of_new_files_does_not_evict_the_most_requested(start, origin):
+    net = start(origin_disk="400KiB")
+    for number in range(12):
+        origin.put(f"/{number}", data(100 << 10, number), Cache_Control=HOUR)
+    for number in (0, 0, 0, 0, *range(1, 12)):
+        get(net, f"o/{number}")
+        pass_time(net, 2)
+    assert b"o/0" in net.server.edition.catalogue.names and origin.count("/0") == 1
+
+
+def test_a_file_of_no_length_that_proved_too_large_evicts_nothing_again(start, origin):
+    net = start(origin_disk="1MiB")
+    origin.files["/huge"] = lambda one: one.reply(200, bytes(2 * MIB), {"Content-Length": None})
+    assert fails(get(net, "o/huge"), "--origin-disk")
+    origin.put("/kept", data(1000), Cache_Control=HOUR)
+    get(net, "o/kept")
+    pass_time(net, 5)
+    assert fails(get(net, "o/huge"), "--origin-disk")
+    assert net.server.edition.catalogue.names == [b"o/kept"]
+
+
+def test_a_name_that_was_missing_stays_so_while_its_origin_fails(start, origin):
+    net = start()
+    assert isinstance(get(net, "o/InRelease"), NoSuchFileError)
+    pass_time(net, 10)
+    origin.files["/InRelease"] = origin.files["/unknown"] = lambda one: one.reply(503)
+    assert isinstance(get(net, "o/InRelease"), NoSuchFileError)
+    assert fails(get(net, "o/unknown"), "503")
+
+
 def test_a_file_that_a_gateway_reads_from_its_own_disk_is_not_evicted(start, origin):
     net = start(origin_disk="20KiB")
     for name in ("hit", "liked", "new"):
@@ -345,11 +375,11 @@ def test_no_name_leads_outside_the_origins_url(start, origin):
         assert origin.asked[-1].path == f"/public/{name}"
 
 
-def test_a_library_stands_beside_an_origin_and_may_be_lost_alone(start, origin, library):
+def test_a_library_stands_beside_an_origin_and_may_be_lost_alone(start, origin, library, caplog):
     contents = make_library(library, {"own": 100, "o/hidden": 100})
     net, body = start(library=library), origin.put("/a", b"a")
     assert get(net, "own") == contents["own"]
-    assert isinstance(get(net, "o/hidden"), NoSuchFileError)
+    assert isinstance(get(net, "o/hidden"), NoSuchFileError) and "'o' hides" in caplog.text
     library.rename(library.with_name("away"))
     pass_time(net, 2)
     assert "cannot read the library" in str(get(net, "own", "bob")) and get(net, "o/a") == body

@@ -39,7 +39,7 @@ class Library:
         ]
         self.sync.catalogue = Catalogue(serial=1, entries=tuple(entries))
 
-    async def look_up(self, loop, user, name, headers):
+    async def look_up(self, loop, user, name, headers, on_check=None):
         if name not in self.files:
             raise NoSuchFileError("no such file")
         return self.sync.catalogue.by_name[name]
