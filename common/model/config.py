@@ -2,7 +2,7 @@
 
 import tomllib
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import msgspec
 
@@ -100,10 +100,20 @@ def check_tuning(tuning: Tuning) -> None:
         parse_rate(tuning.fill_rate)
 
 
+def _with_caches_as_text(top: dict[str, Any]) -> dict[str, Any]:
+    """`cache = 2` means `cache = "2"`, as it does in a network file."""
+    users = top.get("users")
+    for table in (top.get("coding"), *(users.values() if isinstance(users, dict) else ())):
+        for key in ("cache", "relay_cache"):
+            if isinstance(table, dict) and type(table.get(key)) in (int, float):
+                table[key] = str(table[key])
+    return top
+
+
 def read_config(path: Path) -> tuple[Config, Network]:
     text = read_text(path)
     try:
-        config = msgspec.convert(tomllib.loads(text), Config)
+        config = msgspec.convert(_with_caches_as_text(tomllib.loads(text)), Config)
         CacheSize.parse(config.coding.cache)
         CacheSize.parse(config.coding.relay_cache)
         check_tuning(config.tuning)
