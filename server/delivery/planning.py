@@ -27,6 +27,8 @@ from srds.server.delivery.framing import Lane, lanes_of
 # Plans are remembered by their pieces, which is what takes the memory. Each counts as a few too,
 # and so does each message of filling, since one plan may have a hundred small files.
 _REMEMBERED_PIECES, _PIECES_PER_PLAN, _PIECES_PER_MESSAGE = 2_000_000, 4000, 128
+# Neighbours that have a whole download send all of it, if they are about as quick as the server.
+_QUICK_ENOUGH, _SPARED = 0.8, 0.001
 
 
 class LinkState(NamedTuple):
@@ -128,9 +130,9 @@ class Plans:
         # takes its users out of the XORs, so both ways are tried. Riders make the two unlike in
         # size, so they are compared by their time for each byte that users get.
         uncached = frozenset(place for place in shared if not shape.stripes[place].cached_by)
-        options = []
+        options, sources = [], _sparing_the_server(shape, network)
         for merged in dict.fromkeys((shared, uncached)):
-            plan, uncoded = self._merging(shape, network, merged)
+            plan, uncoded = self._merging(shape, sources, merged)
             options.append((plan, uncoded.loads(whole), merged))
         plan, uncoded_loads, merged = min(
             options,
@@ -203,6 +205,21 @@ class _Part:
         else:
             held = self._layout.stored[self._rows] & (self._layout.home[self._rows] == node - users)
         return self._starts[held], self._lengths[held]
+
+
+def _sparing_the_server(shape: DownloadShape, network: Network) -> Network:
+    """The network to plan on. If quick neighbours have downloaded all that is wanted, its server
+    links are so slow that those bytes do not cross them again."""
+    if shape.party or not network.upload_links:
+        return network
+    for user, place, _ in shape.wants:
+        relays = network.relays_of[user]
+        near = {other for relay in relays for other in network.users_of[relay]} - {user}
+        uplinks = sum(network.upload_rates[one] for one in near & shape.stripes[place].copies)
+        if uplinks < _QUICK_ENOUGH * sum(network.server_rates[relay] for relay in relays):
+            return network
+    slowed = tuple(rate * _SPARED for rate in network.server_rates)
+    return network.with_rates(slowed, network.upload_rates)
 
 
 def _multicast(network: Network) -> Multicast:

@@ -44,7 +44,7 @@ def test_a_neighbours_download_is_a_source(library):
     for user in ("ann", "bob", "cy"):
         timed(net, user, "file-1", contents)
         net.wait(1.1)
-    assert sent(net, "payload") < (1 + 1 / 2 + 1 / 3 + 0.1) * 2 * MIB
+    assert sent(net, "payload") == 2 * MIB
 
 
 def test_a_replaced_disk_refills_without_the_servers_link(library):
