@@ -207,6 +207,10 @@ def _title(scenario: Scenario, view: View) -> str:
         parts.append(f"r={network.combination_degree}")
     parts += [f"K={len(network.users)}", f"N={len(scenario.files.names)}"]
     parts.append(f"{label_of(scenario.settings.placement)} placement")
+    if network.upload_links:
+        ratios = sorted({rate / max(network.server_rates) for rate in network.upload_rates})
+        span = " to ".join(dict.fromkeys(f"{ratio:.3g}" for ratio in (ratios[0], ratios[-1])))
+        parts.append(f"uplinks {span} times server link")
     if view.average:
         parts.append(f"{view.average} demands")
     return ", ".join(parts)

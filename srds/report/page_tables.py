@@ -55,7 +55,7 @@ def tiles(result: RunResult, gap: Gap | None) -> list[Element]:
         note = f"{result.time.files:.4f} of a server link's time for a file"
         quality.append(tile("Time at these rates", f"{result.time.seconds:.3g} s", note))
     return [
-        tile("Load against routing", saving, f"uncoded, it is {routing:.4f}"),
+        tile("Load against routing", saving, f"uncoded and from the server, it is {routing:.4f}"),
         tile("Busiest server link", f"{load:.4f}", "of a file, as measured"),
         *quality,
         tile(

@@ -92,7 +92,7 @@ def _tables(nodes: list[NodeStatus], links: list[list[str]]) -> str:
     return "\n\n".join(
         [
             table(["node", "state", "cache", "problem"], rows, left=4),
-            table(["link", "state", "payload", "wire", "placement"], links, left=2),
+            table(["link", "state", "payload", "wire", "filling"], links, left=2),
         ]
     )
 
@@ -123,7 +123,7 @@ def check_text(report: dict[str, Any], files: int) -> str:
     )
     return "\n\n".join(
         [
-            table(["link", "load", "payload", "wire", "placement"], links),
+            table(["link", "load", "payload", "wire", "filling"], links),
             table(["user", "fetched", "verdict"], users, left=3),
             f"Verified {verified} of the library's {files} files. "
             f"Rounds: {report['rounds']}.\n{sent}",

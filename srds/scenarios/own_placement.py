@@ -1,5 +1,6 @@
 """A placement of one's own: check what its function returns, and make a Placement of it."""
 
+import inspect
 import math
 from collections.abc import Callable, Collection, Mapping
 from fractions import Fraction
@@ -31,6 +32,11 @@ def own_placement(
     """The function is given the share of the users who have no cache size of their own."""
     usual = [share for share, own in zip(budget.users, network.caches, strict=True) if not own]
     share = min(usual or budget.users)
+    name = quoted(settings.placement.rpartition(":")[2])
+    try:
+        inspect.signature(function).bind(network, share)
+    except TypeError:
+        raise InputError(f"the placement {name} must take two arguments: network, share") from None
     made = function(network, share)
     try:
         parts, exact = _parts(made, len(network.users))
@@ -39,7 +45,6 @@ def own_placement(
         slack = 1 if all(isinstance(part, Rational) for part in made.values()) else _SLACK
         fit = _fitting_factor(parts, network, budget, Fraction(slack))
     except InputError as error:
-        name = quoted(settings.placement.rpartition(":")[2])
         raise InputError(f"the placement {name}, given the share {share}: {error}") from None
     if not exact or fit < 1:
         rounded = {users: math.floor(part * fit * _GRID) for users, part in parts.items()}

@@ -86,3 +86,9 @@ def test_ranges_limit_the_points(tmp_path):
 def test_a_wrong_range_is_refused(tmp_path, option, text):
     result = invoke("curve", "--out", tmp_path / "c.csv", f"{option}={text}", status=2)
     assert re.search("FROM-TO|not a cache size", result.stderr)
+
+
+def test_a_range_that_misses_the_curve_says_so(tmp_path):
+    out = ("curve", "--only=srds", "--files=6", "--out", tmp_path / "c.csv")
+    assert "larger than the library" in invoke(*out, "--cache-range=1-7", status=2).stderr
+    assert "no point has a load" in invoke(*out, "--load-range=8-9").stderr

@@ -40,9 +40,9 @@ def test_known_values(relays, degree, cache, any_caches, plain):
     assert plain in (str(found[PLAIN_CACHES]), round(float(found[PLAIN_CACHES]), 4))
 
 
-def test_out_of_time_each_cut_is_taken_alone():
+def test_out_of_time_each_cut_is_taken_alone(caplog):
     found = bounds_of(srds.Network.combination(4, 2), 6, cache="2", solver_s=1e-9)
-    assert found[PLAIN_CACHES] == Fraction(1, 3)
+    assert found[PLAIN_CACHES] == Fraction(1, 3) and "--solver-time" in caplog.text
 
 
 @settings(max_examples=15)

@@ -93,3 +93,8 @@ def test_the_example_runs_on_real_processes(library, tmp_path):
 )
 def test_a_wrong_option_names_its_fault(arguments, cause):
     assert cause in invoke(*arguments, status=2).stderr
+
+
+def test_a_function_with_other_arguments_is_refused():
+    with pytest.raises(srds.InputError, match="two arguments: network, share"):
+        srds.plan(PAPER, 6, 2, placement=lambda network: {})

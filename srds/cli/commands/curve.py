@@ -1,4 +1,3 @@
-import contextlib
 import re
 from collections.abc import Callable
 from fractions import Fraction
@@ -79,6 +78,8 @@ def command(
             chosen = own_cache or curves.caches_to_measure(scenario, caches)
             planned = [point for point in points if point.cache in chosen]
             points += curves.measured_points(scenario, planned, file_bytes, warn, progress.update)
+    if view.loads and not any(view.loads[0] <= view.load_of(p) <= view.loads[1] for p in points):
+        warn(f"no point has a load within --load-range {load_range}")
     write_curve(out, points, scenario, view)
     click.echo(f"Wrote {quoted(out)}.")
 
@@ -99,9 +100,13 @@ def _range(option: str, text: str, parse: Callable[[str], Fraction]) -> tuple[Fr
     if len(ends) == 2 and all(ends) and not re.search(r"\d[eE]\d", text):
         # In 10-50%, the unit is meant for both.
         unit = re.sub(r"[\d./ ]", "", ends[1]) * ends[0][-1].isdigit()
-        with contextlib.suppress(ValueError, ZeroDivisionError):
+        try:
             if (low := parse(ends[0] + unit)) < (high := parse(ends[1])):
                 return low, high
+        except InputError as error:
+            raise InputError(f"{option} {quoted(text)}: {error}") from None
+        except (ValueError, ZeroDivisionError):
+            pass
     raise InputError(f"{option} {quoted(text)} is not FROM-TO with the lower first, such as 0-1.5")
 
 

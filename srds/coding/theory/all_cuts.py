@@ -10,6 +10,7 @@ solution breaks most. It is solved as its dual, in which a row is a column and c
 cheaply. A set of users is a mask in which user k is bit k.
 """
 
+import logging
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -70,6 +71,8 @@ def all_cuts_bound(
     try:
         return _as_fraction(_least_load(askers, orbits, Deadline(limit_s)))
     except LimitReached:
+        why = "the bound for plain caches takes each cut alone: raise --solver-time for all at once"
+        logging.getLogger("srds").warning(why)
         return None
 
 
