@@ -27,7 +27,8 @@ from srds.server.delivery.framing import Lane, lanes_of
 # Plans are remembered by their pieces, which is what takes the memory. Each counts as a few too,
 # and so does each message of filling, since one plan may have a hundred small files.
 _REMEMBERED_PIECES, _PIECES_PER_PLAN, _PIECES_PER_MESSAGE = 2_000_000, 4000, 128
-# Neighbours that have a whole download send all of it, if they are about as quick as the server.
+# Neighbours send all of a download that one of them has, if that one is about as quick as the
+# server. Slower ones would be busy for too long while the server's link stood idle.
 _QUICK_ENOUGH, _SPARED = 0.8, 0.001
 
 
@@ -215,8 +216,8 @@ def _sparing_the_server(shape: DownloadShape, network: Network) -> Network:
     for user, place, _ in shape.wants:
         relays = network.relays_of[user]
         near = {other for relay in relays for other in network.users_of[relay]} - {user}
-        uplinks = sum(network.upload_rates[one] for one in near & shape.stripes[place].copies)
-        if uplinks < _QUICK_ENOUGH * sum(network.server_rates[relay] for relay in relays):
+        needed = _QUICK_ENOUGH * sum(network.server_rates[relay] for relay in relays)
+        if all(network.upload_rates[one] < needed for one in near & shape.stripes[place].copies):
             return network
     slowed = tuple(rate * _SPARED for rate in network.server_rates)
     return network.with_rates(slowed, network.upload_rates)
