@@ -194,6 +194,10 @@ class Network:
         first, *others = (self.relays_of[user] for user in users)
         return sorted(set(first).intersection(*others))
 
+    def neighbours_of(self, user: int) -> set[int]:
+        """The other users who share a relay with this one."""
+        return {other for relay in self.relays_of[user] for other in self.users_of[relay]} - {user}
+
     def below(self, node: str) -> list[str]:
         return [lower for upper, lower in self.named_links if upper == node]
 

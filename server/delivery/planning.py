@@ -214,10 +214,9 @@ def _sparing_the_server(shape: DownloadShape, network: Network) -> Network:
     if shape.party or not network.upload_links:
         return network
     for user, place, _ in shape.wants:
-        relays = network.relays_of[user]
-        near = {other for relay in relays for other in network.users_of[relay]} - {user}
-        needed = _QUICK_ENOUGH * sum(network.server_rates[relay] for relay in relays)
-        if all(network.upload_rates[one] < needed for one in near & shape.stripes[place].copies):
+        server_rate = sum(network.server_rates[relay] for relay in network.relays_of[user])
+        holders = network.neighbours_of(user) & shape.stripes[place].copies
+        if all(network.upload_rates[one] < _QUICK_ENOUGH * server_rate for one in holders):
             return network
     slowed = tuple(rate * _SPARED for rate in network.server_rates)
     return network.with_rates(slowed, network.upload_rates)

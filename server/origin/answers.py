@@ -165,16 +165,17 @@ class Origins:
                 self._send_copy(waiter, copy)
 
     def _on_failure(self, name: bytes, fetch: _Fetch, error: Exception, subject: str) -> None:
-        copy, reason = None, str(error) if isinstance(error, StoreError) else repr(error)
+        copy, last_word_stands = None, False
+        reason = str(error) if isinstance(error, StoreError) else repr(error)
         if isinstance(error, OriginError):
-            copy = self._fetcher.copy_of(name)
             reason = f"the origin {quoted(_origin(name))} {error}"
+            if copy := self._fetcher.copy_of(name):
+                last_word_stands = copy.freshness.reuse is Reuse.FREE
+            else:  # Only after a 404 does apt go on from InRelease to the Release that is stored.
+                last_word_stands = name in self._not_found_s
         self._node.complain(reason, subject)
-        # The origin's last word stands, also if it was 404: only then does apt go on from a
-        # missing InRelease to the Release that is stored.
-        was_missing = isinstance(error, OriginError) and name in self._not_found_s
         for waiter in fetch.waiters.values():
-            if (copy.freshness.reuse is Reuse.FREE) if copy else was_missing:
+            if last_word_stands:
                 self._send_copy(waiter, copy)
             else:
                 self._send(waiter, Outcome.FAILED, reason)

@@ -57,6 +57,9 @@ class View(NamedTuple):
     def load_of(self, point: Point) -> float:
         return float(point.load if point.average_load is None else point.average_load)
 
+    def shows(self, point: Point) -> bool:
+        return not self.loads or self.loads[0] <= self.load_of(point) <= self.loads[1]
+
 
 def check_curve_path(path: Path) -> None:
     if path.suffix.lower() not in _FORMATS:
@@ -78,9 +81,7 @@ def _write_csv(path: Path, points: Sequence[Point], view: View) -> None:
     with open(path, "w", newline="", encoding="utf-8") as file:
         table = csv.writer(file)
         table.writerow(["scheme", "cache", "load", "load_exact", "source", "note", *averages])
-        for point in points:
-            if view.loads and not view.loads[0] <= view.load_of(point) <= view.loads[1]:
-                continue
+        for point in filter(view.shows, points):
             row = [label_of(point.scheme), f"{float(point.cache):.6g}", *_cells(point.load)]
             row += [point.source, point.note]
             if averages:

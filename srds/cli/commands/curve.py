@@ -78,7 +78,7 @@ def command(
             chosen = own_cache or curves.caches_to_measure(scenario, caches)
             planned = [point for point in points if point.cache in chosen]
             points += curves.measured_points(scenario, planned, file_bytes, warn, progress.update)
-    if view.loads and not any(view.loads[0] <= view.load_of(p) <= view.loads[1] for p in points):
+    if view.loads and not any(map(view.shows, points)):
         warn(f"no point has a load within --load-range {load_range}")
     write_curve(out, points, scenario, view)
     click.echo(f"Wrote {quoted(out)}.")

@@ -173,8 +173,7 @@ def _cut_bound(demand: Demand) -> float:
         relays = network.relays_of[user]
         helped = 0.0
         if network.upload_links:
-            neighbours = {other for relay in relays for other in network.users_of[relay]} - {user}
-            helped = sum(network.upload_rates[other] for other in neighbours)
+            helped = sum(network.upload_rates[other] for other in network.neighbours_of(user))
         return sum(network.speeds[relay] for relay in relays) + helped / max(network.server_rates)
 
     return max((_lacked(want) / speed(want.user) for want in demand.wants), default=0)
