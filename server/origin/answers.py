@@ -140,6 +140,10 @@ class Origins:
         try:
             copy = result.result()
         except IsFolderError:
+            self._node.withdraw_complaint(subject)
+            self._not_found_s.discard(name)
+            if self._fetcher.copy_of(name):
+                self._store.remove(listed_name(name))
             for waiter in fetch.waiters.values():
                 self._send(waiter, Outcome.FOLDER, f"{quoted(name)} is a folder")
             return

@@ -14,7 +14,7 @@ from srds.common.model.network import Network
 from srds.common.model.settings import Settings, Tuning
 from srds.sim.client import Fetch
 from srds.sim.memory_network import MemoryNetwork
-from srds.user.errors import FetchError, NoSuchFileError, OriginFailedError
+from srds.user.errors import FetchError, FolderError, NoSuchFileError, OriginFailedError
 from support.commands import MIB, make_library, run
 from support.origin import Origin
 from support.simulated import finish, pass_time, sent
@@ -237,6 +237,22 @@ def test_a_404_is_remembered_briefly_and_an_error_not_at_all(start, origin):
     assert fails(get(net, "o/b"), "the origin 'o' answered 503")
     origin.put("/b", b"b")
     assert get(net, "o/b") == b"b"
+
+
+@pytest.mark.parametrize("was_a_file", [True, False])
+def test_a_folder_replaces_all_that_was_known_of_its_name(start, origin, was_a_file):
+    net = start()
+    if was_a_file:
+        origin.put("/a", b"a")
+    get(net, "o/a")
+    origin.files["/b"] = lambda one: one.reply(503)
+    assert fails(get(net, "o/b"), "503") and net.server.problems(["/origin/o"])
+    origin.files["/a"] = lambda one: one.reply(301, headers={"Location": "/a/"})
+    origin.put("/a/", b"a page")
+    assert isinstance(get(net, "o/a", max_age_s=0), FolderError)
+    assert not net.server.problems(["/origin/o"])
+    origin.files["/a"] = lambda one: one.reply(503)
+    assert fails(get(net, "o/a", max_age_s=0), "503")
 
 
 def test_a_stored_copy_outlasts_one_404_but_not_two(start, origin):
