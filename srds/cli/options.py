@@ -1,7 +1,9 @@
 """Options that several commands share. Each decorator turns its options into one argument."""
 
+import contextlib
 import functools
 import os
+import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -26,8 +28,26 @@ Command = Callable[..., None]
 Decorator = Callable[[Command], Command]
 PATH = click.Path(path_type=Path, readable=False)
 
+
+def _reserve_stdout(context: click.Context, option: click.Parameter, as_json: bool) -> bool:
+    """A planner or a placement of one's own may print. Beside JSON, that goes to standard error."""
+    if as_json:
+        context.meta["srds.stdout"] = sys.stdout
+        context.with_resource(contextlib.redirect_stdout(sys.stderr))
+    return as_json
+
+
+def echo_result(result: str | bytes) -> None:
+    """Print to the real standard output, which `json_option` keeps for the result alone."""
+    click.echo(result, file=click.get_current_context().meta.get("srds.stdout"))
+
+
 json_option = click.option(
-    "--json", "as_json", is_flag=True, help="Print one JSON object, and nothing else."
+    "--json",
+    "as_json",
+    is_flag=True,
+    callback=_reserve_stdout,
+    help="Print one JSON object, and nothing else.",
 )
 
 

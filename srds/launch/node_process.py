@@ -28,7 +28,7 @@ from srds.common.net.transport import Transport
 from srds.common.store.storage import DiskFolder, lock_state
 from srds.launch.handover import start_again, take_handover
 from srds.launch.node_config import NodeConfig, read_node_config
-from srds.launch.supervised import Handlers, obey
+from srds.launch.supervised import Handlers, obey, take_answer_pipe
 
 if TYPE_CHECKING:
     from srds.common.http.routes import Pages
@@ -87,8 +87,7 @@ class NodeProcess:
         self._http_options = http_options
         if http != "off":
             http_options.check(name)
-        self._supervised, self._scratch = supervised, scratch
-        self._answers: int | None = None  # The pipe to the launcher.
+        self._answers, self._scratch = take_answer_pipe() if supervised else None, scratch
         needed = _BASE_DESCRIPTORS + _DESCRIPTORS_TO_DIAL * len(own.above)
         if (limit := raise_descriptor_limit()) < needed:
             raise InputError(f"too few file descriptors ({limit}) to start: {MORE_DESCRIPTORS}")
@@ -129,9 +128,9 @@ class NodeProcess:
             own_pages = pages() if pages else None
             serve(self._http, self.loop, node, own_pages, self._http_options)
             node.log.info("serving %s", http_url(self._http, self._http_options.scheme))
-        if self._supervised:
+        if self._answers:
             own: Handlers = {"counters": lambda _: self.loop.call(node.own_status)}
-            self._answers = obey(own | (handlers or {}), self._scratch)
+            obey(self._answers, own | (handlers or {}), self._scratch)
         threading.Thread(target=self._reload_on_hangup, args=(node, reloading), daemon=True).start()
         _keep_frame_buffers()
         self.loop.run(node)
@@ -174,8 +173,8 @@ class NodeProcess:
         listener = listen(new.listen) if new.listen and moved else self._listener
         held = {"listen": listener, "http": self._http}
         node.log.info("reloading the configuration")
-        if self._answers is not None:
-            os.dup2(self._answers, 1)
+        if self._answers:
+            os.dup2(self._answers.fileno(), 1)
         sockets = {option: one.fileno() for option, one in held.items() if one}
         start_again(sockets, reloading.counters_of(node), self.state)
 

@@ -10,7 +10,7 @@ import sys
 import threading
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import msgspec
 
@@ -19,11 +19,17 @@ from srds.common.model.errors import SrdsError
 Handlers = dict[str, Callable[[dict[str, Any]], object]]
 
 
-def obey(handlers: Handlers, scratch: Path | None) -> int:
-    """`scratch` is a temporary folder to remove if the launcher could not. Returns the descriptor
-    that was standard output, and now carries the answers."""
+def take_answer_pipe() -> BinaryIO:
+    """Keep standard output for the answers. Call it before any code of someone's own is loaded:
+    from here on, whatever that code prints goes to the log."""
     answers = open(os.dup(1), "wb")  # noqa: SIM115
-    os.dup2(2, 1)  # Whatever a planner of someone's own prints goes to the log.
+    os.dup2(2, 1)
+    sys.stdout = sys.stderr  # Its own buffer would be lost, since a node never exits tidily.
+    return answers
+
+
+def obey(answers: BinaryIO, handlers: Handlers, scratch: Path | None) -> None:
+    """`scratch` is a temporary folder to remove if the launcher could not."""
     lock = threading.Lock()
 
     def answer(order: dict[str, Any]) -> None:
@@ -43,4 +49,3 @@ def obey(handlers: Handlers, scratch: Path | None) -> int:
         os._exit(0)
 
     threading.Thread(target=listen, daemon=True).start()
-    return answers.fileno()

@@ -33,10 +33,8 @@ def own_placement(
     usual = [share for share, own in zip(budget.users, network.caches, strict=True) if not own]
     share = min(usual or budget.users)
     name = quoted(settings.placement.rpartition(":")[2])
-    try:
-        inspect.signature(function).bind(network, share)
-    except TypeError:
-        raise InputError(f"the placement {name} must take two arguments: network, share") from None
+    if not takes(function, network, share):
+        raise InputError(f"the placement {name} must take two arguments: network, share")
     made = function(network, share)
     try:
         parts, exact = _parts(made, len(network.users))
@@ -51,6 +49,17 @@ def own_placement(
         parts = {users: Fraction(count, _GRID) for users, count in rounded.items()}
     segment = _segment(parts, budget)
     return Placement(network, budget, (segment,), solved=not exact or fit < 1)
+
+
+def takes(function: Callable[..., object], *arguments: object) -> bool:
+    """Asked before a call, since a TypeError from the call may be the function's own."""
+    try:
+        inspect.signature(function, follow_wrapped=False).bind(*arguments)
+    except TypeError:
+        return False
+    except ValueError:  # A compiled function may have no signature to read.
+        pass
+    return True
 
 
 def _parts(made: object, users: int) -> tuple[_Parts, bool]:

@@ -16,7 +16,7 @@ from srds.coding.schemes import Planner, Scheme, scheme_named
 from srds.common.model.errors import InputError
 from srds.common.model.settings import PLACEMENTS, Settings
 from srds.common.model.text import quoted
-from srds.scenarios.own_placement import own_placement
+from srds.scenarios.own_placement import own_placement, takes
 
 OwnFunctions = Mapping[str, Callable[..., Any]]
 """Functions that were given to the API, by the names that stand for them in the settings."""
@@ -59,6 +59,8 @@ def scheme_of(planner: Planner) -> Scheme:
 
 def _well_formed(planner: Planner, demand: Demand) -> Plan | list[Message | Spread]:
     """Name a slip of type here, or it would end as a traceback from deep inside srds."""
+    if not takes(planner, demand):
+        raise PlanError("a planner must take one argument: demand")
     made: object = planner(demand)
     if isinstance(made, Plan):
         return made

@@ -70,6 +70,19 @@ def test_the_example_meets_the_bound_in_plan_and_curve(tmp_path):
     assert "srds,2,0.458333,11/24,planned" in (tmp_path / "curve.csv").read_text()
 
 
+@pytest.mark.parametrize("command", ["plan", "run"])
+def test_what_it_prints_stays_out_of_the_json(command, library, tmp_path, monkeypatch):
+    monkeypatch.setenv("PYTHONUNBUFFERED", "1")
+    (file := tmp_path / "talks.py").write_text(
+        "print('loading')\ndef place(network, share):\n    print('placing')\n    return {}\n"
+    )
+    make_library(library, [12 * KIB] * 2)
+    files = [library, "--out", tmp_path / "out"] if command == "run" else []
+    result = invoke(command, *files, "-H2", "-r1", "--placement", f"{file}:place", "--json")
+    assert json.loads(result.stdout)["max_link_load"] == 1
+    assert result.stderr.split() == ["loading", "placing"]
+
+
 @pytest.mark.slow
 def test_the_example_runs_on_real_processes(library, tmp_path):
     contents, network = make_library(library, [120 * KIB] * 6), PAPER

@@ -1,5 +1,7 @@
 """The slips that a first planner of one's own is likely to have."""
 
+import functools
+
 import pytest
 
 import srds
@@ -24,6 +26,17 @@ def test_a_plan_of_the_wrong_type_is_explained(make, cause):
 
     with pytest.raises(srds.PlanError, match=cause):
         srds.plan(NETWORK, files=3, cache=1, scheme=planner)
+
+
+def test_a_planner_with_other_arguments_is_refused_unless_a_decorator_gives_them():
+    def planner(demand, relay):
+        return [srds.Message(relay, (want.term(want.missing()),)) for want in demand.wants]
+
+    network = srds.Network.from_links({"relay": ["ann", "bob"]})
+    with pytest.raises(srds.PlanError, match="one argument: demand"):
+        srds.plan(network, files=2, cache=0, scheme=planner)
+    decorated = functools.wraps(planner)(lambda demand: planner(demand, 0))
+    assert srds.plan(network, files=2, cache=0, scheme=decorated).max_link_load == 2
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 from srds.cli.client_options import give_certificate, give_password, nodes_in
-from srds.cli.options import PATH, json_option, warn
+from srds.cli.options import PATH, echo_result, json_option, warn
 from srds.common.model.errors import InputError, SrdsError
 from srds.common.model.text import printable
 from srds.launch.check import check_network
@@ -54,6 +54,6 @@ def command(
     elif state or not server or not users:
         raise InputError("give either --state, or --server and a --user for each user")
     report, files = check_network(base_url(server), [*map(base_url, users)], rounds, wait_s, warn)
-    click.echo(json.dumps(report) if as_json else check_text(report, files))
+    echo_result(json.dumps(report) if as_json else check_text(report, files))
     if failed := [user for user in report["users"] if user["error"]]:
         raise SrdsError(f"{printable(failed[0]['name'])}: {failed[0]['error']}")

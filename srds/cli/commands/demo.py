@@ -2,7 +2,7 @@ import json
 
 import click
 
-from srds.cli.options import json_option
+from srds.cli.options import echo_result, json_option
 from srds.common.model.network import Network
 from srds.common.model.settings import Settings
 from srds.common.model.text import human_bytes
@@ -25,7 +25,7 @@ def command(as_json: bool) -> None:
     scenario = Scenario.of(Network.combination(4, 2), Settings(cache="2"), Files.numbered(6))
     result = run_generated(scenario, _FILE_BYTES, show_progress=True)
     if as_json:
-        click.echo(json.dumps(result.to_json()))
+        echo_result(json.dumps(result.to_json()))
         return
     planned = scenario.analyse()
     verified = sum(bool(user.verified) for user in result.users)

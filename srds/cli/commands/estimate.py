@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 import msgspec
 
-from srds.cli.options import PATH, json_option, network_options, ranking_options, warn
+from srds.cli.options import PATH, echo_result, json_option, network_options, ranking_options, warn
 from srds.common.model.errors import InputError
 from srds.common.model.network import DEFAULT_RATE, Network
 from srds.common.model.settings import Ranking, Settings
@@ -87,7 +87,7 @@ def command(
             with drafted(out) as draft:
                 write_figure(draft, out.suffix.lower()[1:], estimate, curve)
     estimate = msgspec.structs.replace(estimate, verdict=verdict(estimate))
-    click.echo(msgspec.json.encode(estimate) if as_json else estimate_text(estimate))
+    echo_result(msgspec.json.encode(estimate) if as_json else estimate_text(estimate))
 
 
 def _size_of(paths: tuple[Path, ...]) -> int:

@@ -2,7 +2,7 @@ import json
 
 import click
 
-from srds.cli.options import json_option
+from srds.cli.options import echo_result, json_option
 from srds.common.model.errors import SrdsError
 from srds.launch.progress import Progress
 from srds.report.paper_check import check_claims, claims_text, verdict
@@ -25,7 +25,7 @@ def command(measure: bool, as_json: bool) -> None:
     with Progress("planning") as progress:
         rows = list(check_claims(measure, progress.update))
     if as_json:
-        click.echo(json.dumps({"format": 1, "claims": rows, "verdict": verdict(rows)}))
+        echo_result(json.dumps({"format": 1, "claims": rows, "verdict": verdict(rows)}))
     else:
         click.echo(f"{claims_text(rows)}\n\n{verdict(rows)}")
     if wrong := [f"{row['where']}, {row['what']}" for row in rows if not row["agrees"]]:

@@ -5,6 +5,7 @@ import click
 from srds.cli.options import (
     average_option,
     demand_options,
+    echo_result,
     file_options,
     json_option,
     network_options,
@@ -64,7 +65,7 @@ def command(
         click.echo(err=as_json)
     if as_json:
         result = plan_json(settings.scheme, analysis, routing_load, time) | gap_json(gap)
-        click.echo(json.dumps(result | (mean.to_json() if mean else {})))
+        echo_result(json.dumps(result | (mean.to_json() if mean else {})))
     else:
         click.echo(plan_text(analysis, routing_load, time, gap))
         if average and mean:

@@ -3,7 +3,15 @@ from pathlib import Path
 
 import click
 
-from srds.cli.options import PATH, demand_options, json_option, network_options, rate_option, warn
+from srds.cli.options import (
+    PATH,
+    demand_options,
+    echo_result,
+    json_option,
+    network_options,
+    rate_option,
+    warn,
+)
 from srds.common.model.network import Network
 from srds.common.model.settings import Settings
 from srds.common.model.text import quoted
@@ -56,7 +64,7 @@ def command(
     result = run_round(scenario, library, out, state=state, overwrite=overwrite, show_progress=True)
     for note in result.notes:
         warn(note)
-    click.echo(json.dumps(result.to_json()) if as_json else run_text(result))
+    echo_result(json.dumps(result.to_json()) if as_json else run_text(result))
     if report:
         with Progress("writing the report"):
             write_report(report, scenario, result, typed_command(click.get_current_context()))

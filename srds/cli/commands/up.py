@@ -11,6 +11,7 @@ from srds.cli.http_options import access_log_option, http_options
 from srds.cli.node_options import restripe_option
 from srds.cli.options import (
     PATH,
+    echo_result,
     json_option,
     network_options,
     ranking_options,
@@ -70,7 +71,7 @@ def command(
     """
 
     def announce(nodes: NodeList) -> None:
-        click.echo(json.dumps(msgspec.to_builtins(nodes)) if as_json else up_text(nodes, state))
+        echo_result(json.dumps(msgspec.to_builtins(nodes)) if as_json else up_text(nodes, state))
 
     require_files(library, tuning)
     if library:
