@@ -86,14 +86,22 @@ def test_the_server_is_killed_and_nothing_is_sent_twice(net, delivers):
 def test_a_user_is_killed_and_resumes(build, delivers):
     (net := build(tuning={"window_s": 3})).start()  # Long, so that all three are in one round.
     net.wait_ready()
-    sprung = net.taps["relay-1"].after(LINK * 3 // 4, lambda _: net.kill("user-1"))
+    net.taps["relay-2"].bytes_per_s = 2 * MIB  # The user's two links need not keep pace.
+
+    def kill_with_one_stripe_kept(_):
+        """That stripe is two thirds of the file. The other is in memory, and is lost."""
+        downloads = net.folder / "state/user-1/downloads"
+        wait_until(lambda: any(path.stat().st_size == 2 * MIB for path in downloads.iterdir()))
+        net.kill("user-1")
+
+    sprung = net.taps["relay-1"].after(LINK * 5 // 6, kill_with_one_stripe_kept)
     with ThreadPoolExecutor() as pool:
         doomed = pool.submit(net.get, "user-1", "file-1")
         delivers(net, {"user-2": "file-2", "user-3": "file-3"})
         assert sprung.wait(30) and doomed.exception()
     net.start("user-1")
     delivers(net, {"user-1": "file-1"})
-    assert received(net, "user-1", "payload") < 0.9 * 2 * LINK
+    assert received(net, "user-1", "payload") < 0.4 * 2 * LINK
     assert received(net, "user-1", "placement") == 0
 
 
