@@ -2,7 +2,7 @@
 
 import base64
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from urllib.parse import quote, urlsplit
 
@@ -56,8 +56,16 @@ def _folder_url(name: str, url: str) -> str:
     return f"{parts.scheme}://{parts.netloc.lower()}{path}/"
 
 
+def _require_origin(name: str, origins: Collection[str], where: str) -> None:
+    if name not in origins:
+        known = suggestion(name, origins) if origins else "give one with --origin"
+        raise InputError(f"{where}: there is no origin {quoted(name)}: {known}")
+
+
 def check_origin_caches(settings: Settings, network: Network, tuning: Tuning) -> None:
     """With an origin the library has no size of its own, so a share of it would mean nothing."""
+    for name in tuning.open_origins:
+        _require_origin(name, parse_origins(tuning.origins), "--open-origin")
     if not tuning.origins:
         return
     for text in {*(own or settings.cache for own in network.caches), settings.relay_cache}:
@@ -77,9 +85,7 @@ def read_credentials(path: Path | None, tuning: Tuning) -> dict[str, str]:
         where, bearer = f"{quoted(path)}, line {number}", _BEARER.fullmatch(secret)
         if not _NAME.fullmatch(name) or not (bearer or ":" in secret):
             raise InputError(f"{where}: write NAME=USER:PASSWORD, or NAME=Bearer TOKEN")
-        if name not in origins:
-            known = suggestion(name, origins) if origins else "give one with --origin"
-            raise InputError(f"{where}: there is no origin {quoted(name)}: {known}")
+        _require_origin(name, origins, where)
         basic = base64.b64encode(secret.encode(errors="surrogateescape")).decode()
         headers[name] = f"Bearer {bearer[1]}" if bearer else f"Basic {basic}"
     return headers

@@ -59,6 +59,7 @@ class Tuning(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     fill_hours: str = ""
     fill_rate: str = ""
     origins: tuple[str, ...] = ()  # Each is NAME=URL.
+    open_origins: tuple[str, ...] = ()  # Anyone may read these, though they have credentials.
     origin_disk: str = "20GB"
 
     @property

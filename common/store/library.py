@@ -1,9 +1,6 @@
 """Find the files of a library folder."""
 
-import fnmatch
-import itertools
 import os
-import re
 import stat
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -13,6 +10,7 @@ from pathlib import Path
 from msgspec import Struct
 
 from srds.common.model.errors import InputError, with_cure
+from srds.common.model.patterns import Patterns, ancestry
 from srds.common.model.text import quoted
 from srds.common.store.catalogue import MAX_FILES
 from srds.common.store.storage import Fingerprint, fingerprint_of
@@ -73,11 +71,6 @@ def scan_library(library: Path, exclude: Sequence[str] = ()) -> Listing:
     return listing
 
 
-def ancestry(name: bytes) -> Iterator[bytes]:
-    """The folders above a name, from the top, and then the name itself."""
-    return itertools.accumulate(name.split(b"/"), lambda folder, part: folder + b"/" + part)
-
-
 class Walker:
     """Reads the folder that the library's path leads to now. `exclude` has shell patterns, each
     for the last part of a name or for all of it. What is below an excluded folder is left out."""
@@ -94,8 +87,7 @@ class Walker:
                 + f": correct its path, or {MOUNT_IT}" * isinstance(error, FileNotFoundError)
             ) from None
         self.identity = (self.root, status.st_dev, status.st_ino)
-        globs = [fnmatch.translate(glob.removeprefix("./").rstrip("/")) for glob in exclude]
-        self._exclude = re.compile(os.fsencode("|".join(globs))) if globs else None
+        self._exclude = Patterns(exclude)
         self._prefix = os.path.join(self.root, b"")
         self._trails: dict[bytes, _Trail] = {b"": (self.root,)}
 
@@ -129,12 +121,8 @@ class Walker:
         return name, path, os.path.islink(path), trail
 
     def _may_be_listed(self, name: bytes, path: bytes) -> bool:
-        excluded = self._exclude and any(map(self._excluded, ancestry(name)))
+        excluded = self._exclude.cover(name)
         return not excluded and path.startswith(self._prefix) and os.path.lexists(path)
-
-    def _excluded(self, name: bytes) -> bool:
-        spellings = (name, b"/" + name, name.rpartition(b"/")[2])
-        return self._exclude is not None and any(map(self._exclude.match, spellings))
 
     def _children(self, folder: bytes, trail: _Trail) -> list[tuple[bytes, bytes, bool, _Trail]]:
         prefix = folder and folder + b"/"
@@ -142,7 +130,7 @@ class Walker:
             return [
                 (prefix + entry.name, entry.path, entry.is_symlink(), trail)
                 for entry in entries
-                if not (self._exclude and self._excluded(prefix + entry.name))
+                if not self._exclude.match(prefix + entry.name)
             ]
 
     def _inspect(self, name: bytes, path: bytes, is_link: bool, trail: _Trail) -> Finding | None:

@@ -323,8 +323,7 @@ _LIBRARY_OPTIONS: list[Decorator] = [
 
 
 def _gather_library(values: dict[str, Any]) -> None:
-    keys = "exclude", "settle_s", "fill_hours", "fill_rate", "origins", "origin_disk"
-    given = {key: values.pop(key) for key in keys}
+    given = {key: values.pop(key) for key in Tuning.__struct_fields__ if key in values}
     make_tuning(**given)
     values["overrides"] = {key: value for key, value in given.items() if value not in (None, ())}
 

@@ -16,6 +16,13 @@ ORIGIN_OPTIONS = [
         help="Serve this HTTP or HTTPS upstream under /files/NAME/, fetching on demand.",
     ),
     click.option(
+        "--open-origin",
+        "open_origins",
+        multiple=True,
+        metavar="NAME",
+        help="Let anyone who reaches a gateway read this origin, though it has credentials.",
+    ),
+    click.option(
         "--origin-disk",
         metavar="SIZE",
         help=f"The server's room for files from origins.  [default: {Tuning().origin_disk}]",

@@ -95,8 +95,8 @@ def check_site(site: Site, warn: Warn) -> Files | None:
     network, config = site.network, site.config
     if config.tuning.fill_hours and not site.zone:
         warn("this machine's time zone has no name: set TZ, or containers fill by UTC")
+    check_origin_caches(config.coding, network, config.tuning)
     if config.tuning.origins:  # Then the library has no size yet, and caches may well exceed it.
-        check_origin_caches(config.coding, network, config.tuning)
         if site.library and not site.library.is_dir():
             raise InputError(f"the library {quoted(site.library)} is not a folder")
         return None

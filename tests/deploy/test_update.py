@@ -160,3 +160,13 @@ def test_only_the_server_gets_the_credentials_for_an_origin(tmp_path):
         services = yaml.safe_load((site / file).read_text())["services"]
         assert [name for name in services if "credentials" in str(services[name])] == ["server"]
         assert "HTTPS_PROXY" in services["server"]["environment"]
+
+
+def test_only_an_origin_can_be_declared_open(tmp_path):
+    site = tmp_path / "site"
+    invoke("init", site, "--origin=npm=http://127.0.0.1:1", "--cache=1GB")
+    assert (
+        "no origin 'nmp'" in invoke("init", site, "--update", "--open-origin=nmp", status=2).stderr
+    )
+    assert update(site, "--open-origin=npm").stdout.endswith("SIGHUP to: server\n")
+    assert read_config(site / "srds.toml")[0].tuning.open_origins == ("npm",)
