@@ -56,9 +56,7 @@ def _serve_all(folder, relay_count):
         folder, network, _FILE_BYTES, _FILES, cache="25%", placement="grouped"
     ).settings
     state, scheme, relays = folder / f"state-{relay_count}", SCHEMES["srds"], _Relays(network)
-    publisher = Publisher(
-        folder / "library", state, network, scheme, settings, None, time.time_ns, "keep"
-    )
+    publisher = Publisher(folder / "library", state, network, scheme, settings, None, time.time_ns)
     tuning = Tuning(link_timeout_s=_TIMEOUT_S, settle_s=0)
     server = Server(network, scheme, settings, relays, tuning, publisher, _spawn, 0)
 

@@ -23,11 +23,7 @@ _CAUSES = {
     ),
     Contact.STRANGER: f"what listens there has another key: correct the address, or {_SAME_KEYS}",
     Contact.REFUSED: f"it refuses this node's key: {_SAME_KEYS}",
-    # Nodes that speak wire format 1 drop the frames of any other without an answer.
-    Contact.ADMITTED: (
-        "it admits this node but does not answer: if its log names another wire format, "
-        "upgrade srds there, so that all nodes run one release"
-    ),
+    Contact.ADMITTED: "it admits this node but does not answer: give it the current srds.toml",
 }
 
 

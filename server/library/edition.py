@@ -34,7 +34,8 @@ class SignedChange:
 @dataclass(frozen=True, eq=False)
 class Edition:
     """`placement` is what planners are given, and `placements` has that of each tier. `history`
-    has the latest changes, oldest first. `unstriped_files` are still to be cut anew."""
+    has the latest changes, oldest first. `unstriped_files` were stored whole by release 0.1.0,
+    and are still to be cut into stripes."""
 
     catalogue: Catalogue
     placement: Placement
@@ -46,7 +47,7 @@ class Edition:
 
     @property
     def stripe_bytes(self) -> int:
-        """The stripe of long coded files, or 0 if the deployment is not striped."""
+        """The stripe of long coded files, or 0 in a measured round of whole files."""
         return self.catalogue.stripe_bytes
 
     def layout(self, key: bytes, index: int) -> Layout:

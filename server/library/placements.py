@@ -30,7 +30,7 @@ _log = logging.getLogger("srds").getChild(SERVER)
 
 
 class Placed(NamedTuple):
-    """A tier as the server knows it. `stripe_bytes` is 0 where files are not striped."""
+    """A tier as the server knows it. `stripe_bytes` is 0 in a measured round of whole files."""
 
     tier: Tier
     budget: Budget

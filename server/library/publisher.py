@@ -15,7 +15,7 @@ from srds.coding.schemes import Scheme
 from srds.common.model.errors import SrdsError, with_cure
 from srds.common.model.network import SERVER, Network
 from srds.common.model.origins import parse_origins
-from srds.common.model.settings import Ranking, Settings, Striping, Tuning
+from srds.common.model.settings import Ranking, Settings, Tuning
 from srds.common.model.text import quoted
 from srds.common.model.units import parse_bytes
 from srds.common.store.catalogue import Scope
@@ -59,9 +59,8 @@ class Feedback:
 
 
 class Publisher:
-    """`striping` is "keep" to stripe all but a state that was made unstriped, "always" to convert
-    that too, and "never" for none. `exact` is for one measured round: it has the paper's
-    placement for this very library, whatever the caches hold.
+    """`exact` is for one measured round: it has the paper's placement for this very library,
+    whatever the caches hold.
 
     `pause_s` is how long to wait before the next turn. Only `block_hashes`, `activity` and
     `tiering` are for other threads than the one that takes the turn. `origin_store` is for any.
@@ -76,7 +75,6 @@ class Publisher:
         settings: Settings,
         signing_key: bytes | None,
         wall_ns: Callable[[], int],
-        striping: Striping,
         tiering: Tiering | None = None,
         *,
         exact: bool = False,
@@ -85,7 +83,7 @@ class Publisher:
         self.wall_ns, self.pause_s = wall_ns, 0.0
         self._library, self._state, self._signing_key = library, state, signing_key
         self._network, self._scheme, self._settings = network, scheme, settings
-        self._striping, self._exact = striping, exact
+        self._exact = exact
         self._parity = ParityFiles(state / "parity")
         self._log = logging.getLogger("srds").getChild(SERVER)
         self._edition: Edition | None = None
@@ -155,8 +153,11 @@ class Publisher:
         settings = with_subfile_limit(self._settings, self._network, state, sizes)
         self._signer = Signer(state, self._signing_key, self.wall_ns)
         stored = self._signer.catalogue
-        unstriped = stored.serial and not stored.stripe_bytes
-        striped = self._striping == "always" or (self._striping == "keep" and not unstriped)
+        # A measured round must have the loads of `plan`, which are those of whole files. Stripes
+        # have the same loads if all files are equally long and no random blocks are cached.
+        striped = not self._exact or (
+            len(set(sizes)) == 1 and settings.placement != "decentralized"
+        )
         self._placements = Placements(self._network, self._scheme, settings, state, striped)
         self._placements.recover(stored, uniform=self.tiering.ranking.popularity == "uniform")
         self._contents = Contents(stored, self._placements.by_id, clock())

@@ -63,10 +63,3 @@ def node_options(role: Role, http: str) -> Callable[[F], F]:
         return function
 
     return decorate
-
-
-restripe_option = click.option(
-    "--restripe",
-    is_flag=True,
-    help="Convert caches that hold whole files to stripes, serving all the while.",
-)

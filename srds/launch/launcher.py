@@ -20,7 +20,7 @@ from srds.common.http.options import HttpOptions
 from srds.common.model.config import Config
 from srds.common.model.errors import InputError, SrdsError
 from srds.common.model.network import SERVER, Network
-from srds.common.model.settings import Ranking, Settings, Striping, Tuning
+from srds.common.model.settings import Ranking, Settings, Tuning
 from srds.common.model.status import Role, Status
 from srds.common.net.addresses import listen
 from srds.common.net.keys import provide_keys
@@ -76,7 +76,6 @@ class Launcher:
         temporary: bool = False,
         http_port: int | None = None,
         http_options: HttpOptions | None = None,
-        striping: Striping = "keep",
         exact: bool = False,
         origin_credentials: Path | None = None,
     ) -> None:
@@ -84,8 +83,7 @@ class Launcher:
         self.children: dict[str, Child] = {}
         self.on_exit: Callable[[Child], None] = self.fail
         self._state, self._quiet, self._temporary = state.absolute(), quiet, temporary
-        self._server_arguments = [f"--striping={striping}"]
-        self._server_arguments += [str(library.absolute())] if library else []
+        self._server_arguments = [str(library.absolute())] if library else []
         if origin_credentials:
             self._server_arguments.append(f"--origin-credentials={origin_credentials.absolute()}")
         self._server_arguments += ["--exact"] if exact else []

@@ -10,7 +10,7 @@ from pathlib import Path
 from srds.coding.model.plan import Loads
 from srds.common.model.errors import InputError, SrdsError
 from srds.common.model.network import SERVER
-from srds.common.model.settings import Striping, Tuning
+from srds.common.model.settings import Tuning
 from srds.common.model.status import OwnStatus, PlanSummary, Status
 from srds.common.model.text import quoted
 from srds.common.store.library import scan_library
@@ -69,7 +69,6 @@ def run_round(
             ROUND_TUNING,
             quiet=True,
             temporary=not state,
-            striping=striping_for(scenario),
             exact=True,
         )
         stack.callback(launcher.close)
@@ -80,13 +79,6 @@ def run_round(
         result = one.deliver()
         _check_unchanged(library, before)
         return result
-
-
-def striping_for(scenario: Scenario) -> Striping:
-    """A run measures the loads that `plan` gives, which are those of whole files. Stripes have
-    the same loads if all files are equally long and no random blocks are cached."""
-    equal = len(set(scenario.files.sizes or ())) == 1
-    return "keep" if equal and scenario.settings.placement != "decentralized" else "never"
 
 
 def _check_unchanged(library: Path, before: dict[bytes, Fingerprint]) -> None:

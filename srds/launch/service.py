@@ -35,7 +35,6 @@ def run_service(
     warn: Callable[[str], object],
     *,
     ranking: GivenRanking,
-    restripe: bool = False,
     origin_credentials: Path | None = None,
 ) -> NoReturn:
     """Start every node, `announce` them once they are ready, and restart any that dies."""
@@ -59,7 +58,6 @@ def run_service(
         ranking=ranking.over(ranking_before(state / LAUNCHED_FILE), warn),
         http_port=http_port,
         http_options=http_options,
-        striping="always" if restripe else "keep",
         origin_credentials=origin_credentials,
     )
     ready = False
@@ -83,8 +81,13 @@ def run_service(
         launcher.on_exit = restart
         record()
         # Filling that is held back on purpose may take days, and files are served meanwhile.
-        held_back = restripe or tuning.fill_hours or tuning.fill_rate
-        launcher.wait_for(_is_serving if held_back else lambda status: status.ready, "placement")
+        held_back = tuning.fill_hours or tuning.fill_rate
+        launcher.wait_for(
+            lambda status: (
+                _is_serving(status) if held_back or _is_converting(status) else status.ready
+            ),
+            "placement",
+        )
         ready = True
         stripe_bytes = launcher.ask([SERVER], "status", Status)[SERVER].stripe_bytes
         if advice := stripe_advice(stripe_bytes, largest_bytes):
@@ -92,6 +95,13 @@ def run_service(
         announce(_nodes_of(launcher, http_options))
         while True:
             launcher.watch(3600.0)
+
+
+def _is_converting(status: Status) -> bool:
+    """A server that has published and has no problem is ready, unless it is still cutting stored
+    files into stripes."""
+    server = next(node for node in status.nodes if node.role == "server")
+    return bool(status.files) and not server.ready and not server.problem
 
 
 def _is_serving(status: Status) -> bool:

@@ -7,15 +7,10 @@ _EXAMPLE_MEGABITS = 20
 
 
 def stripe_advice(stripe_bytes: int, longest_file: int | None) -> str | None:
-    """A stripe of 0 bytes stands for files that are placed whole."""
-    wait_bytes = min(filter(None, (stripe_bytes, longest_file)), default=0)
-    if wait_bytes <= _LONG_BYTES or longest_file == 0:
+    """`longest_file` is None where it is not known."""
+    wait_bytes = stripe_bytes if longest_file is None else min(stripe_bytes, longest_file)
+    if wait_bytes <= _LONG_BYTES:
         return None
-    if not stripe_bytes:
-        return (
-            "these caches hold whole files, so a download's first byte comes near its last, and a "
-            "late request shares nothing. Give --restripe to convert them"
-        )
     seconds = 8e-6 * wait_bytes / _EXAMPLE_MEGABITS
     return (
         f"this placement has so many subfiles that a stripe is {human_bytes(stripe_bytes)}. The "

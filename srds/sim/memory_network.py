@@ -16,7 +16,7 @@ from typing import NamedTuple, TypeVar
 from srds.coding.schemes import scheme_named
 from srds.common.model.errors import SrdsError
 from srds.common.model.network import SERVER, Network
-from srds.common.model.settings import Ranking, Settings, Striping, Tuning
+from srds.common.model.settings import Ranking, Settings, Tuning
 from srds.common.net.keys import make_keys
 from srds.common.net.node import Node
 from srds.common.wire.packing import Buffer
@@ -85,7 +85,6 @@ class MemoryNetwork:
         library: Path | None,
         server_state: Path,
         seed: int = 0,
-        striping: Striping = "keep",
         ranking: Ranking | None = None,
     ) -> None:
         self.network, self.now = network, 1.0
@@ -99,7 +98,6 @@ class MemoryNetwork:
         self.taps: list[Callable[[str, str, list[Buffer]], None]] = []
         self.checks: list[Callable[[], None]] = []
         self.background_s = self.s_per_byte = 0.0
-        self.striping: Striping = striping
         self.wall_ns = _FAR_FUTURE_NS  # The server's date when `now` was 0.
         self.ranking = ranking or Ranking()  # The server takes it when it starts.
         self.credentials: dict[str, str] = {}  # For origins; likewise.
@@ -140,7 +138,6 @@ class MemoryNetwork:
                 settings,
                 keys.signing,
                 self._wall_ns,
-                self.striping,
                 Tiering(network, scheme, settings, self.ranking, self._server_state, self._wall_ns),
             )
             node = Server(

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from srds.common.model.errors import SrdsError
 from srds.common.model.network import Network
-from srds.common.model.settings import Ranking, Settings, Striping, Tuning
+from srds.common.model.settings import Ranking, Settings, Tuning
 from srds.common.wire.envelope import decode
 from srds.common.wire.messages import WireMessage
 from srds.common.wire.packing import Buffer
@@ -67,7 +67,6 @@ class Stage:
         network: Network,
         settings: Settings,
         tuning: Tuning = TUNING,
-        striping: Striping = "keep",
         ranking: Ranking | None = None,
     ) -> MemoryNetwork:
         """Frames grow with the library's scale, so that a story has as many at any scale."""
@@ -75,7 +74,7 @@ class Stage:
         tuning = replace(tuning, frame_bytes=tuning.frame_bytes * self.library.scale)
         places = self.library.folder, self.server_state
         seed = self.rng.getrandbits(32)
-        self.net = MemoryNetwork(network, settings, tuning, *places, seed, striping, ranking)
+        self.net = MemoryNetwork(network, settings, tuning, *places, seed, ranking)
         return self.net
 
     def watch(self, look: Callable[[str, str, WireMessage], None]) -> None:

@@ -1,4 +1,4 @@
-"""Caches that 0.1.0 filled are cut into stripes on request, serving all the while."""
+"""Caches that 0.1.0 filled are cut into stripes by themselves, serving all the while."""
 
 import contextlib
 
@@ -20,8 +20,7 @@ def test_old_caches_are_converted(release, library, tmp_path):
         site.wait_ready()
         placed = site.sent("placement_bytes")
         site.stop()
-        site.start(TODAY, "server", options=["--restripe"])
-        site.start(TODAY, *network.relays, *network.users)
+        site.start(TODAY)
         assert site.get("user-1", "file-1").body == contents["file-1"]
         site.wait_ready()
         entries = list(site.folder.glob("state/*/cache/*"))

@@ -104,7 +104,8 @@ def test_a_wrong_address(site, cause):
 @slow
 @pytest.mark.timeout(600)
 @pytest.mark.parametrize("old", ["server", "relay-1"])
-def test_a_node_of_the_last_release(site, release, old):
+def test_a_node_of_another_wire_format(site, latest_release, old):
+    release = latest_release
     new = "relay-1" if old == "server" else "server"
     config = site.folder / "srds.toml"
     release.run(
@@ -115,8 +116,7 @@ def test_a_node_of_the_last_release(site, release, old):
     config.write_text(addresses.sub(addresses.search(config.read_text())[0], written))
     site.start(release, old)
     site.start(TODAY, new, "user-1")
-    wait_until(lambda: "wire format 3, where this node speaks 1" in site.log(old))
-    is_logged_once(site, new, "so that all nodes run one release")
+    is_logged_once(site, new, "wire format 2, where this node speaks")
     reaches_the_client(site, "upgrade srds")
     assert "upgrade srds" in invoke("status", "--url", site.urls[new]).stdout
 

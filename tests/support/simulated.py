@@ -5,13 +5,11 @@ from srds.sim.memory_network import MemoryNetwork
 from support.networks import PAPER
 
 
-def simulated(
-    library, network=PAPER, tuning=None, *, striping="keep", ranking=None, full=True, **settings
-):
+def simulated(library, network=PAPER, tuning=None, *, ranking=None, full=True, **settings):
     """With every cache `full`. The server's state lies beside the library."""
     timers = Tuning(**{"frame_bytes": 2000, "window_frames": 2} | (tuning or {}))
     state = library.with_name("state")
-    net = MemoryNetwork(network, Settings(**settings), timers, library, state, 0, striping, ranking)
+    net = MemoryNetwork(network, Settings(**settings), timers, library, state, 0, ranking)
     if full:
         net.settle()
     return net

@@ -86,10 +86,10 @@ def test_a_full_disk_fails_only_a_stripe_that_is_too_long_for_memory(library, mo
     assert got(net) == contents["file-1"] and isinstance(got(net, "file-2"), DiskFullError)
 
 
-def test_downloads_are_still_of_use_when_the_file_is_cut_anew(library):
-    net, contents = start(library, [5 * MIB], striping="always")
+def test_downloads_are_still_of_use_when_the_file_is_cut_anew(library, monkeypatch):
+    net, contents = start(library, [5 * MIB])
     assert got(net, "file-1", 0, 4 * MIB) == contents["file-1"][: 4 * MIB]
-    net.striping = "never"
+    monkeypatch.setattr("srds.server.library.placements.stripe_bytes_for", lambda _: 0)
     net.start("server")
     net.run_until(lambda: not net.nodes["ann"].sync.catalogue.by_name[b"file-1"].stripe_bytes)
     net.settle()

@@ -1,13 +1,12 @@
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
 import click
 from msgspec.structs import replace
 
-from srds.cli.node_options import node_options, restripe_option
+from srds.cli.node_options import node_options
 from srds.cli.options import library_options, ranking_options, warn, warn_of_library_prefix
 from srds.cli.origin_options import credentials_option, require_files
-from srds.common.model.settings import Striping
 from srds.common.model.units import cache_warnings
 from srds.launch.node_process import NodeProcess
 from srds.launch.programs.server import run_server
@@ -20,16 +19,12 @@ from srds.scenarios.given_ranking import GivenRanking
 @ranking_options
 @library_options
 @credentials_option
-@restripe_option
-@click.option("--striping", type=click.Choice(get_args(Striping)), default="keep", hidden=True)
 @click.option("--exact", is_flag=True, hidden=True)
 def command(
     library: Path | None,
     ranking: GivenRanking,
     overrides: dict[str, Any],
     origin_credentials: Path | None,
-    restripe: bool,
-    striping: Striping,
     exact: bool,
     **options: Any,
 ) -> None:
@@ -52,5 +47,4 @@ def command(
     )
     process.config = replace(process.config, tiers=tiers, tuning=tuning)
     require_files(library, tuning)
-    striping = "always" if restripe else striping
-    run_server(process, library, striping, origin_credentials, exact=exact)
+    run_server(process, library, origin_credentials, exact=exact)

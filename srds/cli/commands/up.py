@@ -8,7 +8,6 @@ import click
 import msgspec
 
 from srds.cli.http_options import access_log_option, http_options
-from srds.cli.node_options import restripe_option
 from srds.cli.options import (
     PATH,
     echo_result,
@@ -47,7 +46,6 @@ from srds.scenarios.given_ranking import GivenRanking
 )
 @http_options
 @access_log_option
-@restripe_option
 @json_option
 def command(
     library: Path | None,
@@ -59,7 +57,6 @@ def command(
     origin_credentials: Path | None,
     port: int,
     http_options: HttpOptions,
-    restripe: bool,
     as_json: bool,
 ) -> None:
     """Run the whole network on this machine until Ctrl-C, restarting any node that dies.
@@ -89,6 +86,5 @@ def command(
             announce,
             warn,
             ranking=ranking,
-            restripe=restripe,
             origin_credentials=origin_credentials,
         )

@@ -10,7 +10,6 @@ from srds.coding.schemes import budget_for, place
 from srds.common.model.errors import InputError
 from srds.common.model.network import SERVER
 from srds.common.model.origins import check_origin_caches, read_credentials
-from srds.common.model.settings import Striping
 from srds.common.store.catalogue import Catalogue
 from srds.common.store.library import MOUNT_IT
 from srds.launch.node_config import NodeConfig
@@ -30,7 +29,6 @@ if TYPE_CHECKING:
 def run_server(
     process: NodeProcess,
     library: Path | None,
-    striping: Striping,
     origin_credentials: Path | None,
     *,
     exact: bool,
@@ -56,7 +54,6 @@ def run_server(
         settings,
         signing_key,
         time.time_ns,
-        striping,
         tiering,
         exact=exact,
     )

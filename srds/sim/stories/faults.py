@@ -22,7 +22,7 @@ def tell(stage: Stage) -> None:
     settings = _random_settings(rng, _SCHEMES_FOR_COMBINATIONS if is_combination else _SCHEMES)
     downloads = rng.choice(["4GiB", "4GiB", str(10_000 * scale), "0"])
     tuning = replace(TUNING, downloads=downloads)
-    net = stage.start(network, settings, tuning, rng.choice(["keep", "keep", "keep", "never"]))
+    net = stage.start(network, settings, tuning)
     net.background_s = rng.choice([0, 0, 0.02, 0.3])
     net.s_per_byte = rng.choice([0, 0, 2e-6 / scale])
     mishaps = Mishaps(stage)

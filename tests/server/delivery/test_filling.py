@@ -113,9 +113,11 @@ def test_files_of_all_tiers_are_delivered_together(library, options):
     assert not any(node.problem or node.dropped_frames for node in net.server.status().nodes)
 
 
-def test_an_unstriped_state_stays_so_until_it_is_converted_a_file_at_a_time(library):
+def test_files_that_were_stored_whole_are_cut_into_stripes_one_at_a_time(library, monkeypatch):
     contents = make_library(library, [2 * MIB + 5000] * 4)
-    net = simulated(library, NETWORK, FRAMES, striping="never", cache="50%")
+    with monkeypatch.context() as patch:
+        patch.setattr("srds.server.library.placements.stripe_bytes_for", lambda _: 0)
+        net = simulated(library, NETWORK, FRAMES, cache="50%")
 
     def stripes():
         return {entry.stripe_bytes for entry in net.nodes["ann"].sync.catalogue.entries}
@@ -124,15 +126,13 @@ def test_an_unstriped_state_stays_so_until_it_is_converted_a_file_at_a_time(libr
         assert len(net.nodes["ann"].sync.cache.held) >= 3
         return stripes() == {2 * MIB} and net.server.status().ready
 
-    net.striping = "keep"
-    net.start("server")
-    net.settle()
-    assert stripes() == {0} and not sent(net, "placement")
-    net.striping = "always"
+    assert stripes() == {0}
     net.start("server")
     net.run_until(lambda: len(stripes()) == 2)
-    net.striping = "keep"
     net.start("server")
     net.run_until(converted)
+    net.start("server")
+    net.settle()
+    assert not sent(net, "placement")
     assert fetch_together(net, {"ann": "file-1"}) == {"ann": contents["file-1"]}
     assert sent(net, "payload") == pytest.approx(len(contents["file-1"]) / 2, rel=0.01)
