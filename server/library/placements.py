@@ -14,8 +14,9 @@ from srds.coding.model.placement import Budget, Placement
 from srds.coding.model.stripes import stripe_bytes_for
 from srds.coding.placements.carried import carried
 from srds.coding.placements.stored_placement import dump_placement, load_placement
-from srds.coding.schemes import Scheme, budget_for, place
+from srds.coding.schemes import Scheme, budget_for
 from srds.coding.tiers.loads import as_chosen, tier_name
+from srds.coding.tiers.placing import place_tier
 from srds.coding.tiers.refit import Refit, cache_sizes, is_coded
 from srds.common.model.errors import SrdsError
 from srds.common.model.network import SERVER, Network
@@ -182,7 +183,7 @@ class Placements:
     def _first_placement(self, network: Network, budget: Budget) -> Placement:
         """A solver's answer is stored, since another run may choose other caches."""
         if not self._scheme.slow_to_place:
-            return place(self._scheme, network, budget, self._settings)
+            return place_tier(self._scheme, network, budget, self._settings)
         label = self._label(network, budget)
         for stored in (load(self._state, _solved_name(label)), load(self._state, _SOLVED)):
             if stored.startswith(label):
@@ -190,7 +191,7 @@ class Placements:
                     return load_placement(stored[len(label) :], network, budget)
                 except SrdsError as error:
                     _log.warning("solving the placement again: %s", error)
-        placement = place(self._scheme, network, budget, self._settings)
+        placement = place_tier(self._scheme, network, budget, self._settings)
         self._state.save(_solved_name(label), label + dump_placement(placement))
         return placement
 

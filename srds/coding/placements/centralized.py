@@ -9,7 +9,7 @@ import numpy as np
 
 from srds.coding.model.arrays import Bools
 from srds.coding.model.layout import Segment
-from srds.common.model.errors import InputError
+from srds.coding.placements.errors import PlacementTooLargeError
 
 MAX_SUBFILES = 400_000
 MAX_LACKED_SUBFILES = 8_000_000  # Subfiles times users: what one round's planner must look at.
@@ -52,7 +52,7 @@ def centralized(shares: Sequence[Fraction], max_subfiles: int = 0) -> tuple[Segm
     limit = max_subfiles or min(MAX_SUBFILES, MAX_LACKED_SUBFILES // len(shares))
     count = sum(subfile_count(len(members), top) for _, members in layers(shares))
     if count > limit:
-        raise InputError(_too_many(count, limit, len(shares)))
+        raise PlacementTooLargeError(_too_many(count, limit, len(shares)))
     segments = []
     for layer, members in layers(shares):
         for t, part in memory_sharing(len(members), top):

@@ -9,7 +9,7 @@ from blake3 import blake3
 
 from srds.coding.model.arrays import integers
 from srds.coding.model.layout import Segment
-from srds.common.model.errors import InputError
+from srds.coding.placements.errors import PlacementTooLargeError
 from srds.common.model.network import Network
 
 # More blocks bring the load nearer its limit for long files, but each costs header bytes.
@@ -78,7 +78,7 @@ def decentralized(
 
     blocks = max_subfiles or MAX_BLOCKS
     if buckets(blocks) > MAX_BUCKETS:
-        raise InputError(
+        raise PlacementTooLargeError(
             f"the decentralized placement gives this network up to {buckets(blocks):,} terms a "
             f"round, and the limit is {MAX_BUCKETS:,}. Use --placement grouped, or "
             f"--max-subfiles {MAX_BUCKETS // len(network.users)}"

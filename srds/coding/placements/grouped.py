@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 from srds.coding.model.layout import CHEAP_PIECE_BYTES, Segment
 from srds.coding.placements.centralized import layers, memory_sharing, subfile_count, subsets
-from srds.common.model.errors import InputError
+from srds.coding.placements.errors import PlacementTooLargeError
 from srds.common.model.network import Network
 from srds.common.model.settings import Settings
 
@@ -32,7 +32,9 @@ def grouped(
     allowed = min(limit, max(sizes[1], MAX_TERMS // len(network.links)))
     fitting = [count for count, size in sizes.items() if size <= allowed]
     if not fitting:
-        raise InputError(f"these caches need {sizes[1]} subfiles or more: raise --max-subfiles")
+        raise PlacementTooLargeError(
+            f"these caches need {sizes[1]} subfiles or more: raise --max-subfiles"
+        )
     count = min(fitting, key=lambda count: (_relay_load(busiest, count, top), sizes[count]))
     colours = _colour_users(network, count)
     segments = []

@@ -12,6 +12,7 @@ from srds.coding.model.arrays import integers
 from srds.coding.model.layout import Segment
 from srds.coding.model.placement import Budget, Placement
 from srds.coding.placements.centralized import MAX_SUBFILES, centralized, subfile_count
+from srds.coding.placements.errors import PlacementTooLargeError
 from srds.common.model.errors import InputError
 from srds.common.model.network import Network
 from srds.common.model.settings import Settings
@@ -58,7 +59,7 @@ def zewail_yener(network: Network, budget: Budget, settings: Settings) -> Placem
     limit = settings.max_subfiles or MAX_SUBFILES
     count = sum(subfile_count(len(users), max(budget.users)) for users in network.users_of)
     if count > limit:
-        raise InputError(
+        raise PlacementTooLargeError(
             f"the scheme zewail-yener cuts each file into {count:,} subfiles here, and the limit "
             f"is {limit:,} (--max-subfiles). Use --scheme srds with --placement grouped"
         )

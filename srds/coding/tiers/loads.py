@@ -14,7 +14,8 @@ from srds.coding.model.placement import Budget, Placement
 from srds.coding.model.stripes import LIKE_FACTOR, MIN_STRIPE_BYTES
 from srds.coding.placements.carried import carried
 from srds.coding.placements.centralized import layers, subfile_count
-from srds.coding.schemes import SCHEMES, Scheme, deliver, place
+from srds.coding.schemes import SCHEMES, Scheme, deliver
+from srds.coding.tiers.placing import place_tier
 from srds.coding.tiers.sources import Filling, Neighbourhood
 from srds.common.model.errors import InputError
 from srds.common.model.network import Network
@@ -163,8 +164,8 @@ class LoadModel:
     def placement(self, budget: Budget) -> Placement:
         """Raises InputError if this budget cannot be placed."""
         if not (origin := budget.origin):
-            return place(self._scheme, self.network, budget, self._settings)
-        base = place(self._scheme, origin.network, origin.budget, self._settings)
+            return place_tier(self._scheme, self.network, budget, self._settings)
+        base = place_tier(self._scheme, origin.network, origin.budget, self._settings)
         return carried(base, self.network, budget, origin)
 
     def allows(self, budget: Budget) -> bool:
