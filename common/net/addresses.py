@@ -18,13 +18,15 @@ def split_address(address: str) -> tuple[str, int]:
 
 
 def listen(address: str) -> socket.socket:
-    """A listening socket at HOST:PORT, or the inherited one that `fd:N` names."""
+    """A listening socket at HOST:PORT, or the inherited one that `fd:N` names. At `[::]` it
+    accepts IPv4 too."""
     try:
         if address.startswith("fd:") and address[3:].isdigit():
             return socket.socket(fileno=int(address[3:]))
         host, port = split_address(address)
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        return socket.create_server((host, port), family=family, backlog=1024)
+        both = family == socket.AF_INET6 and socket.has_dualstack_ipv6()
+        return socket.create_server((host, port), family=family, backlog=1024, dualstack_ipv6=both)
     except OSError as error:
         raise InputError(f"cannot listen on {address}: {error.strerror}") from None
 
