@@ -10,6 +10,8 @@ from srds.common.model.status import LinkStatus, SlowUser, Status
 # A user is slow if its clients wait this many times as long as those of the quicker users,
 _SLOWER = 3
 _NOTICEABLE_S = 0.5  # and long enough for a person to notice.
+_MIB = 1 << 20
+_LEAST_DOWNLOAD_BYTES_PER_S = 4096  # A link that carries less has only heartbeats on it.
 
 
 def with_findings(status: Status) -> Status:
@@ -32,7 +34,8 @@ def _slow_users(status: Status) -> Iterator[SlowUser]:
     if not (ranked := sorted(waits, key=waits.__getitem__)):
         return
     usual_s = waits[ranked[(len(ranked) - 1) // 4]]
-    quick = {user for user in waits if waits[user] < max(_SLOWER * usual_s, _NOTICEABLE_S)}
+    slow_s = max(_SLOWER * usual_s, _NOTICEABLE_S)
+    quick = {user for user in waits if waits[user] < slow_s}
     into: dict[str, list[LinkStatus]] = {}
     below: dict[str, list[str]] = {}
     for link in status.links:
@@ -46,8 +49,26 @@ def _slow_users(status: Status) -> Iterator[SlowUser]:
             sharers = below[own.source]
             limit = _limit(own, above, len(sharers), others_quick=not quick.isdisjoint(sharers))
             limits += [limit] if limit.capacity_bytes_per_s else []
-        links = [(link.source, link.to) for link in limits]
-        yield SlowUser(user, waits[user], usual_s, links, _explain(waits[user], usual_s, limits))
+        # A wait is of the past. The user is named only if the links still bear it out.
+        if limits:
+            still_slow = any(_holds_back(link, slow_s) for link in limits)
+        else:
+            still_slow = _trickles(into.get(user, []), waits[user])
+        if still_slow:
+            links, why = [(k.source, k.to) for k in limits], _explain(waits[user], usual_s, limits)
+            yield SlowUser(user, waits[user], usual_s, links, why)
+
+
+def _holds_back(link: LinkStatus, slow_s: float) -> bool:
+    """Whether the link is full now, or so slow that two clients on it would wait that long."""
+    capacity = link.capacity_bytes_per_s
+    return link.bytes_per_s > capacity / 2 or 2 * _MIB / capacity >= slow_s
+
+
+def _trickles(links: list[LinkStatus], wait_s: float) -> bool:
+    """Whether a user is downloading now, and about as slowly as its clients' wait says."""
+    rate = sum(link.bytes_per_s for link in links)
+    return _LEAST_DOWNLOAD_BYTES_PER_S < rate < _SLOWER * _MIB / wait_s
 
 
 def _limit(own: LinkStatus, above: LinkStatus, sharers: int, *, others_quick: bool) -> LinkStatus:

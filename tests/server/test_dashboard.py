@@ -299,6 +299,7 @@ def test_the_limiting_link_is_told_from_the_other_on_its_path(waits, capacities,
     waits = dict(zip("abcd", waits, strict=True))
     nodes = [replace(node, wait_s=waits.get(node.name, 0)) for node in status.nodes]
     links = [replace(k, capacity_bytes_per_s=capacities.get(k.to, 0)) for k in status.links]
+    links = [replace(link, bytes_per_s=4e4) for link in links]
     found = with_findings(replace(status, nodes=nodes, links=links)).slow_users
     assert {user.name: next(iter(user.links), None) for user in found} == limits
 

@@ -3,7 +3,7 @@
 import math
 
 _MIB = 1 << 20
-_MEMORY_S = 30.0  # Older waits fade at this pace, so that a link that slows down shows soon.
+_MEMORY_S = 5.0  # Older waits fade at this pace, so that a change in a link's rate shows soon.
 _FORGOTTEN_S = 600.0  # With no download for this long, nothing is known.
 
 
