@@ -8,7 +8,7 @@ from srds.common.model.config import Config
 from srds.common.model.network import SERVER
 
 # The timers and limits that only one role reads. Every node reads the others.
-_SERVERS_TUNING = {"window_s", "scan_s", "settle_s", "absent_s", "exclude"}
+_SERVERS_TUNING = {"window_s", "scan_s", "settle_s", "absent_s", "exclude", "include"}
 _SERVERS_TUNING |= {"slow_user_s", "fill_hours", "fill_rate"}
 _SERVERS_TUNING |= {"origins", "open_origins", "origin_disk"}
 _USERS_TUNING = {"downloads", "request_timeout_s"}

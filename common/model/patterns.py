@@ -1,4 +1,4 @@
-"""Shell patterns for the names of files, as `--exclude` takes them."""
+"""Shell patterns for the names of files, as `--exclude` and `--include` take them."""
 
 import fnmatch
 import itertools
@@ -29,3 +29,15 @@ class Patterns:
     def cover(self, name: bytes) -> bool:
         """Whether the name matches, or any folder above it."""
         return self._regex is not None and any(map(self.match, ancestry(name)))
+
+
+def is_hidden(name: bytes, include: Patterns) -> bool:
+    """Whether the name or a folder above it begins with a dot, and was not asked for. As on any
+    web server, `.well-known` is meant to be served (RFC 8615)."""
+    if b"/." not in b"/" + name:  # Nearly all names, and far quicker to tell.
+        return False
+    for path in ancestry(name):
+        last = path.rpartition(b"/")[2]
+        if last.startswith(b".") and last != b".well-known" and not include.match(path):
+            return True
+    return False

@@ -56,6 +56,7 @@ class Tuning(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     settle_s: Annotated[float, Meta(ge=0, le=86_400)] = 2.0
     absent_s: Annotated[float, Meta(ge=0, le=365 * 86_400)] = 3600.0
     exclude: tuple[str, ...] = ()
+    include: tuple[str, ...] = ()  # Names that begin with a dot, and are served all the same.
     fill_hours: str = ""
     fill_rate: str = ""
     origins: tuple[str, ...] = ()  # Each is NAME=URL.

@@ -10,7 +10,7 @@ from pathlib import Path
 from msgspec import Struct
 
 from srds.common.model.errors import InputError, with_cure
-from srds.common.model.patterns import Patterns, ancestry
+from srds.common.model.patterns import Patterns, ancestry, is_hidden
 from srds.common.model.text import quoted
 from srds.common.store.catalogue import MAX_FILES
 from srds.common.store.storage import Fingerprint, fingerprint_of
@@ -55,9 +55,11 @@ class Listing:
     warnings: list[str] = field(default_factory=list)
 
 
-def scan_library(library: Path, exclude: Sequence[str] = ()) -> Listing:
+def scan_library(
+    library: Path, exclude: Sequence[str] = (), include: Sequence[str] = ()
+) -> Listing:
     listing, real_files = Listing(), 0
-    for found in Walker(library, exclude).walk():
+    for found in Walker(library, exclude, include).walk():
         if found.fingerprint:
             listing.files[found.name] = found.fingerprint
             real_files += found.real == found.name
@@ -72,10 +74,11 @@ def scan_library(library: Path, exclude: Sequence[str] = ()) -> Listing:
 
 
 class Walker:
-    """Reads the folder that the library's path leads to now. `exclude` has shell patterns, each
-    for the last part of a name or for all of it. What is below an excluded folder is left out."""
+    """Reads the folder that the library's path leads to now. It leaves out what matches a
+    pattern of `exclude`, and what begins with a dot and matches none of `include`, with all that
+    is below either."""
 
-    def __init__(self, library: Path, exclude: Sequence[str] = ()) -> None:
+    def __init__(self, library: Path, exclude: Sequence[str], include: Sequence[str]) -> None:
         self.library, self.root = library, os.fsencode(os.path.realpath(library))
         try:
             with os.scandir(self.root) as entries:
@@ -87,7 +90,7 @@ class Walker:
                 + f": correct its path, or {MOUNT_IT}" * isinstance(error, FileNotFoundError)
             ) from None
         self.identity = (self.root, status.st_dev, status.st_ino)
-        self._exclude = Patterns(exclude)
+        self._exclude, self._include = Patterns(exclude), Patterns(include)
         self._prefix = os.path.join(self.root, b"")
         self._trails: dict[bytes, _Trail] = {b"": (self.root,)}
 
@@ -121,8 +124,9 @@ class Walker:
         return name, path, os.path.islink(path), trail
 
     def _may_be_listed(self, name: bytes, path: bytes) -> bool:
-        excluded = self._exclude.cover(name)
-        return not excluded and path.startswith(self._prefix) and os.path.lexists(path)
+        if self._exclude.cover(name) or is_hidden(name, self._include):
+            return False
+        return path.startswith(self._prefix) and os.path.lexists(path)
 
     def _children(self, folder: bytes, trail: _Trail) -> list[tuple[bytes, bytes, bool, _Trail]]:
         prefix = folder and folder + b"/"
@@ -131,6 +135,7 @@ class Walker:
                 (prefix + entry.name, entry.path, entry.is_symlink(), trail)
                 for entry in entries
                 if not self._exclude.match(prefix + entry.name)
+                and not is_hidden(prefix + entry.name, self._include)
             ]
 
     def _inspect(self, name: bytes, path: bytes, is_link: bool, trail: _Trail) -> Finding | None:
@@ -145,6 +150,8 @@ class Walker:
             gone = isinstance(error, FileNotFoundError)
             return None if gone else _skipped(name, with_cure(error))
         real = path[len(self._prefix) :]
+        if real != name and is_hidden(real, self._include):
+            return _skipped(name, f"the link leads to the hidden {quoted(real)}: see --include")
         if stat.S_ISDIR(status.st_mode):
             loops = is_link and any(_is_within(above, path) for above in trail)
             return Finding(Kind.LOOP if loops else Kind.FOLDER, name, real)

@@ -56,7 +56,7 @@ class FolderFeed:
                 raise
             self.problem = str(error)
             return
-        self.intake.on_look(changes, self._due)
+        self.intake.on_look(changes, self._due, unclosed=self.folder.unclosed)
         self._awaited.difference_update(changes, self._due)
         self._due, self.problem = [], ""
 

@@ -5,12 +5,13 @@ import logging
 import math
 import os
 from collections import OrderedDict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from pathlib import Path
 
 from msgspec import Struct
 
 from srds.common.model.network import SERVER
+from srds.common.model.patterns import Patterns, is_hidden
 from srds.common.model.settings import Tuning
 from srds.common.model.text import quoted
 from srds.common.store.catalogue import in_order
@@ -20,6 +21,7 @@ from srds.server.library.digests import Digested, Digests, Hashing
 from srds.server.library.live_folder import Sighting
 from srds.server.library.sources import Source, SourceChangedError
 from srds.server.library.states import MOVES, Event, State
+from srds.server.library.writers import has_writer
 
 _TURN_BYTES = 64 << 20  # Read between two editions, so that a large file holds up no other.
 _OPENING_BYTES = 16 << 10  # Opening a file takes as long as hashing this much.
@@ -30,7 +32,8 @@ _log = logging.getLogger("srds").getChild(SERVER)
 
 class _File(Struct, gc=False):
     fingerprint: Fingerprint
-    rests_at: float  # If it does not change until then, it is taken to be complete.
+    rests_at: float  # If it does not change until then, and is closed, it is taken to be complete.
+    renamed: bool = False  # Into place. Then it is complete, even if it is still open.
     state: State = State.GONE
     hashing: Hashing | None = None
 
@@ -49,6 +52,8 @@ class Intake:
     ) -> None:
         self.restless: set[bytes] = set()
         self.activity = ""
+        self._open: set[bytes] = set()  # They have rested, but their writers have not closed them.
+        self._unclosed: Container[bytes] = ()
         self._root = os.path.join(os.fsencode(library or ""), b"")
         self._digests, self._contents, self._tuning, self._clock = digests, contents, tuning, clock
         self._files: dict[bytes, _File] = {}
@@ -83,10 +88,15 @@ class Intake:
         return names
 
     def on_look(
-        self, changes: Mapping[bytes, Sighting | None], due: list[bytes], start_ns: int = 0
+        self,
+        changes: Mapping[bytes, Sighting | None],
+        due: list[bytes],
+        start_ns: int = 0,
+        unclosed: Container[bytes] = (),
     ) -> None:
-        """At the server's start, `start_ns` is the date: a file's age then counts as rest."""
-        now, listed = self._clock(), self._contents.files
+        """At the server's start, `start_ns` is the date: a file's age then counts as rest.
+        `unclosed` is what the folder's events say is still open for writing."""
+        now, listed, self._unclosed = self._clock(), self._contents.files, unclosed
         # A rename changes only the ctime, so the new name can take over what is known.
         before = {_without_ctime(listed[n].fingerprint): listed[n] for n in changes if n in listed}
         gone = 0
@@ -103,9 +113,23 @@ class Intake:
                 self.on_unreadable(name)
         self._failed.clear()
         for name in due:
-            if name in self._files and self._files[name].rests_at <= now:
-                self._move(name, Event.RESTED)
+            if self.state(name) is State.SETTLING and self._files[name].rests_at <= now:
+                self._on_rested(name, self._files[name])
         self.warn_of_loss(gone, len(listed))
+        if start_ns:
+            self._drop_hidden()
+
+    def _drop_hidden(self) -> None:
+        """Hidden files that were published before may be secrets, so caches do not keep them."""
+        include = Patterns(self._tuning.include)
+        keys = {
+            file.key for name, file in self._digests.by_name.items() if is_hidden(name, include)
+        }
+        if keys := keys.intersection(self._contents.absent_since):
+            text = "withdrew %d files with a name or folder that begins with a dot: see --include"
+            _log.warning(text, len(keys))
+        for key in keys:
+            self._contents.drop(key)
 
     def warn_of_loss(self, gone: int, left: int) -> None:
         if gone > left:
@@ -142,7 +166,9 @@ class Intake:
                     self._failed.append(heapq.heappop(self._to_hash)[2])
                 else:
                     self._on_hashed(name, file, last)
-        self.activity = ""
+        self.activity = (
+            f"waiting for a program to close {quoted(min(self._open))}" if self._open else ""
+        )
         self._digests.discard_progress()
 
     def expire(self) -> None:
@@ -163,7 +189,7 @@ class Intake:
             self._digests.remember(name, was.fingerprint, was.digest)
         file = self._files.setdefault(name, _File(seen.fingerprint, rests_at))
         self._forget_hashing(file)
-        file.fingerprint, file.rests_at = seen.fingerprint, rests_at
+        file.fingerprint, file.rests_at, file.renamed = seen.fingerprint, rests_at, seen.finished
         self._gone_at.pop(name, None)
         known = self._digests.by_name.get(name)
         if known and known.fingerprint == seen.fingerprint:
@@ -174,6 +200,18 @@ class Intake:
             self._move(name, Event.TOUCHED if same_size else Event.WRITTEN)
         else:
             self._move(name, Event.WRITTEN)
+
+    def _on_rested(self, name: bytes, file: _File) -> None:
+        """A copy may only have paused, so a file that is still open is looked at again later."""
+        is_open = False if file.renamed else has_writer(self._root + name)
+        if is_open is None:
+            is_open = name in self._unclosed
+        if is_open:
+            self._open.add(name)
+            file.rests_at = self._clock() + self._tuning.scan_s
+            heapq.heappush(self._to_rest, (file.rests_at, name))
+        else:
+            self._move(name, Event.RESTED)
 
     def _on_hashed(self, name: bytes, file: _File, hashing: Hashing) -> None:
         """Some more of the file has been hashed, or all of it."""
@@ -195,6 +233,7 @@ class Intake:
             return
         _log.debug("%r: %s in %s gives %s", name, event, file.state, state)
         file.state, now = state, self._clock()
+        self._open.discard(name)
         self._contents.set_unsettled(name, state in (State.SETTLING, State.READING))
         if state is State.GONE:
             self._forget_hashing(self._files.pop(name))
@@ -204,7 +243,7 @@ class Intake:
             file.hashing = None
             self._contents.add(self._digests.by_name[name], now)
         elif state is State.SETTLING and file.rests_at <= now:
-            self._move(name, Event.RESTED)
+            self._on_rested(name, file)
         elif state is State.SETTLING:
             heapq.heappush(self._to_rest, (file.rests_at, name))
         else:

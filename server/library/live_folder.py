@@ -11,17 +11,11 @@ from pathlib import Path
 from msgspec import Struct
 
 from srds.common.model.network import SERVER
+from srds.common.model.patterns import ancestry
 from srds.common.model.settings import Tuning
 from srds.common.model.text import quoted
 from srds.common.store.catalogue import MAX_FILES, MAX_LOOPS
-from srds.common.store.library import (
-    MOUNT_IT,
-    Finding,
-    Kind,
-    LibraryUnavailableError,
-    Walker,
-    ancestry,
-)
+from srds.common.store.library import MOUNT_IT, Finding, Kind, LibraryUnavailableError, Walker
 from srds.common.store.storage import Fingerprint
 from srds.server.library.folder_events import EventsLostError, FolderEvents
 from srds.server.library.links import Links
@@ -63,6 +57,11 @@ class LiveFolder:
         self._empty_at: float | None = None
         self._events: FolderEvents | None = None
 
+    @property
+    def unclosed(self) -> set[bytes]:
+        """The files that were heard being written to, and not heard being closed."""
+        return self._spellings(self._events.unclosed) if self._events else set()
+
     def look(self, suspects: Iterable[bytes] = ()) -> dict[bytes, Sighting | None]:
         """What has changed since the last look, with None for a file that has gone. `suspects`
         are looked at even if nothing was heard of them. Raises LibraryUnavailableError."""
@@ -91,9 +90,12 @@ class LiveFolder:
             self._events.close()
         self._events, self._scan = None, iter(())
 
+    def _walker(self, library: Path) -> Walker:
+        return Walker(library, self._tuning.exclude, self._tuning.include)
+
     def _open(self, library: Path) -> Walker:
         try:
-            walker, now = Walker(library, self._tuning.exclude), self._clock()
+            walker, now = self._walker(library), self._clock()
             if not walker.empty:
                 self._empty_at = None
             elif self.files:
@@ -152,7 +154,7 @@ class LiveFolder:
         for found in walker.walk():
             yield self._see(found, unseen)
         # A scan takes long, so a name that it missed may be there now.
-        self._look_at(Walker(walker.library, self._tuning.exclude), unseen)
+        self._look_at(self._walker(walker.library), unseen)
         self.too_large = self._left_out_in_scan
 
     def _names(self) -> tuple[bytes, ...]:

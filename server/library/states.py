@@ -19,7 +19,7 @@ class Event(Enum):
     RECOGNISED = auto()  # Found with the fingerprint that it had when it was last hashed.
     TOUCHED = auto()  # Found with the same size as then, but other times or another inode.
     WRITTEN = auto()  # Found new, or with another size.
-    RESTED = auto()  # Unchanged for `settle_s`, or renamed into place.
+    RESTED = auto()  # Renamed into place, or closed and unchanged for `settle_s`.
     DIFFERS = auto()  # A block is not what it was.
     HASHED = auto()
     DOUBTED = auto()  # What a user received did not match the digest.

@@ -96,11 +96,10 @@ def test_ipv6_is_chosen_by_the_address():
 
 @pytest.mark.skipif(not socket.has_dualstack_ipv6(), reason="this machine has no IPv6")
 def test_a_listener_on_every_ipv6_address_accepts_ipv4_too():
-    bench = Bench("[::]")
-    bench.address = f"127.0.0.1:{bench.port}"
-    bench.say("relay-1", KEYS["relay-1"], b"hello")
-    assert wait_until(bench.heard) == {b"hello": "relay-1"}
-    bench.close()
+    with contextlib.closing(Bench("[::]")) as bench:
+        bench.address = f"127.0.0.1:{bench.port}"
+        bench.say("relay-1", KEYS["relay-1"], b"hello")
+        assert wait_until(bench.heard) == {b"hello": "relay-1"}
 
 
 def test_a_name_is_looked_up_afresh_and_a_slow_lookup_blocks_nothing(bench, monkeypatch):

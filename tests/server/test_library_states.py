@@ -190,3 +190,21 @@ def test_too_many_files_show_in_the_health_and_at_clients(library, monkeypatch):
     pass_time(net, 6)
     assert net.server.summary().ready and get(net, "c") == contents["c"]
     assert isinstance(get(net, "d/b"), NoSuchFileError)
+
+
+def test_hidden_files_that_were_published_leave_the_caches_at_once(library):
+    contents = make_library(library, {"a": 1000, "gone": 1000, ".env": 1000, ".git/config": 1000})
+    shutil.copy(library / "a", library / ".twin")
+    (library / "settings").symlink_to(".env")
+    before = start(library, "100%", include=(".*",))
+    assert get(before, ".env") == contents[".env"]
+    before.kill("server")
+    (library / "gone").unlink()
+    net = start(library, "100%", full=False)
+    net.disks = before.disks
+    net.change_network(NETWORK)
+    net.settle()
+    pass_time(net, 6)
+    assert catalogue(net).names == [b"a"] and isinstance(get(net, ".env"), NoSuchFileError)
+    assert [entry.name for entry in catalogue(net).absent.values()] == [b"gone"]
+    assert len(net.disks["ann"].cache.names()) == 2 and not sent(net, "placement")
