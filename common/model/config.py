@@ -1,6 +1,7 @@
 """srds.toml: what every node of a deployment is told. It holds no secret and no library path."""
 
 import tomllib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal
 
@@ -9,7 +10,7 @@ import msgspec
 from srds.common.model.errors import InputError
 from srds.common.model.hours import Hours
 from srds.common.model.network import Network
-from srds.common.model.origins import parse_origins
+from srds.common.model.origins import name_in, parse_origins
 from srds.common.model.settings import Ranking, Settings, Tuning
 from srds.common.model.text import quoted
 from srds.common.model.typed_text import read_text, toml_fault
@@ -94,10 +95,28 @@ def check_tuning(tuning: Tuning) -> None:
     parse_bytes(tuning.downloads)
     parse_bytes(tuning.origin_disk)
     parse_origins(tuning.origins)
+    for glob in tuning.include:
+        # Otherwise `docs/*` would serve `docs/.env`, and `.config/app` would match nothing.
+        if not glob.rstrip("/").rpartition("/")[2].startswith("."):
+            raise InputError(
+                f"--include {quoted(glob)} must name the file or folder that begins with a dot, "
+                "such as '.config' or 'docs/.*'"
+            )
     if tuning.fill_hours:
         Hours.parse(tuning.fill_hours)
     if tuning.fill_rate:
         parse_rate(tuning.fill_rate)
+
+
+def changed_tuning(tuning: Tuning, given: Mapping[str, Any]) -> Tuning:
+    """With these values by key. A list is added to, and an origin replaces that of its name."""
+    changes = dict(given)
+    for key, value in given.items():
+        if isinstance(value, tuple):
+            entries = (*getattr(tuning, key), *value)
+            unique = {name_in(entry) if key == "origins" else entry: entry for entry in entries}
+            changes[key] = tuple(unique.values())
+    return msgspec.structs.replace(tuning, **changes)
 
 
 def _with_caches_as_text(top: dict[str, Any]) -> dict[str, Any]:

@@ -41,6 +41,11 @@ def parse_origins(given: Iterable[str]) -> dict[str, str]:
     return origins
 
 
+def name_in(entry: str) -> str:
+    """The origin that NAME=URL, or a line of credentials, is about."""
+    return entry.partition("=")[0].strip()
+
+
 def _folder_url(name: str, url: str) -> str:
     try:
         parts = urlsplit(url)
@@ -62,10 +67,13 @@ def _require_origin(name: str, origins: Collection[str], where: str) -> None:
         raise InputError(f"{where}: there is no origin {quoted(name)}: {known}")
 
 
-def check_origin_caches(settings: Settings, network: Network, tuning: Tuning) -> None:
-    """With an origin the library has no size of its own, so a share of it would mean nothing."""
+def check_open_origins(tuning: Tuning) -> None:
     for name in tuning.open_origins:
         _require_origin(name, parse_origins(tuning.origins), "--open-origin")
+
+
+def check_origin_caches(settings: Settings, network: Network, tuning: Tuning) -> None:
+    """With an origin the library has no size of its own, so a share of it would mean nothing."""
     if not tuning.origins:
         return
     for text in {*(own or settings.cache for own in network.caches), settings.relay_cache}:

@@ -18,6 +18,7 @@ _PREFIXES = {"": 1} | {
 _BYTE_UNITS = {prefix + "b": factor for prefix, factor in _PREFIXES.items()}
 # In nginx's configuration a bare letter is a power of 1,024, as in `max_size=500g`.
 _SIZE_UNITS = _BYTE_UNITS | {letter: _PREFIXES[letter + "i"] for letter in "kmgt"}
+_PLAINLY_BYTES = 10**6  # Nobody means this many megabytes or gigabytes.
 _RATE_UNITS = {
     prefix + unit: factor * bits
     for prefix, factor in _PREFIXES.items()
@@ -39,6 +40,14 @@ def parse_bytes(text: str) -> int:
     if not quantity or quantity[1] not in (*_SIZE_UNITS, ""):
         raise InputError(f"{quoted(text)} is not a size: write it like 500MB or 2GiB")
     return int(quantity[0] * _SIZE_UNITS.get(quantity[1], 1))
+
+
+def ambiguous_size(text: str) -> str:
+    """What is wrong with a small number of bytes that has no unit, or nothing."""
+    match _quantity(text):
+        case (amount, "") if 0 < amount < _PLAINLY_BYTES:
+            return f"has no unit: write {text.strip()}GB, or {text.strip()}B if you mean bytes"
+    return ""
 
 
 def parse_rate(text: str) -> Fraction:
@@ -103,6 +112,7 @@ def cache_warnings(typed: Iterable[str | None]) -> list[str]:
     sizes = [CacheSize.parse(text) for text in dict.fromkeys(typed) if text and "." in text]
     return [
         f"a cache of {size.text.strip()} holds that part of one file: "
+        f"if you mean that, write {size.amount}; "
         f"for that part of the library, write {float(size.amount * 100):g}%"
         for size in sizes
         if size.unit == "files" and 0 < size.amount < 1

@@ -16,7 +16,7 @@ from srds.common.model.errors import InputError
 from srds.common.model.network import DEFAULT_RATE, Network
 from srds.common.model.settings import PLACEMENTS, Settings, Tuning
 from srds.common.model.text import quoted
-from srds.common.model.units import cache_warnings
+from srds.common.model.units import ambiguous_size, cache_warnings
 from srds.scenarios.average import Popularity
 from srds.scenarios.demand_file import read_demands
 from srds.scenarios.given_ranking import GivenRanking
@@ -105,7 +105,8 @@ def _gather_network(values: dict[str, Any]) -> None:
     )
     values["network"] = network.with_defaults(upload=values.pop("upload"))
     # A service changes its placement as users and popularity change, which only its own can do.
-    one_round = click.get_current_context().command.name in ("plan", "run", "curve")
+    command = click.get_current_context().command.name
+    one_round = command in ("plan", "run", "curve")
     if ":" in (values["placement"] or "") and not one_round:
         raise InputError("a placement of one's own works only in plan, run and curve")
     settings = values["settings"] = make_settings(
@@ -114,6 +115,8 @@ def _gather_network(values: dict[str, Any]) -> None:
     for warning in cache_warnings(
         [settings.cache, settings.relay_cache, *values["network"].caches]
     ):
+        if command in ("up", "init"):  # Elsewhere it may well be the paper's M.
+            raise InputError(f"the size is ambiguous, since {warning}")
         warn(warning)
 
 
@@ -289,8 +292,27 @@ ranking_options = _bundle(
 )
 
 
+def size_warnings(tuning: Tuning) -> list[str]:
+    sizes = {"--downloads": tuning.downloads, "--origin-disk": tuning.origin_disk}
+    return [
+        f"{option} {text.strip()} {fault}"
+        for option, text in sizes.items()
+        if (fault := ambiguous_size(text))
+    ]
+
+
+def _typed_tuning(given: dict[str, Any]) -> Tuning:
+    """A stored configuration may have an ambiguous size, but a command line may not."""
+    tuning = make_tuning(**given)
+    if faults := size_warnings(tuning):
+        raise InputError(f"the size is ambiguous, since {faults[0]}")
+    return tuning
+
+
 def _gather_tuning(values: dict[str, Any]) -> None:
-    values["tuning"] = make_tuning(**{k: values.pop(k, None) for k in Tuning.__struct_fields__})
+    values["tuning"] = _typed_tuning(
+        {key: values.pop(key, None) for key in Tuning.__struct_fields__}
+    )
 
 
 def _seconds(flag: str, field: str, text: str) -> Decorator:
@@ -305,7 +327,13 @@ _LIBRARY_OPTIONS: list[Decorator] = [
         "--exclude",
         multiple=True,
         metavar="GLOB",
-        help="Leave out the files and folders that match, such as '*.part' or '.*'.",
+        help="Leave out the files and folders that match, such as '*.part'.",
+    ),
+    click.option(
+        "--include",
+        multiple=True,
+        metavar="GLOB",
+        help="Serve these names though they begin with a dot, such as '.config' or '.*'.",
     ),
     _seconds("--settle", "settle_s", "How long a file that is written in place must rest."),
     click.option(
@@ -324,12 +352,12 @@ _LIBRARY_OPTIONS: list[Decorator] = [
 
 def _gather_library(values: dict[str, Any]) -> None:
     given = {key: values.pop(key) for key in Tuning.__struct_fields__ if key in values}
-    make_tuning(**given)
+    _typed_tuning(given)
     values["overrides"] = {key: value for key, value in given.items() if value not in (None, ())}
 
 
 library_options = _bundle(_LIBRARY_OPTIONS, _gather_library)
-"""For the server alone: `overrides` has what replaces the configuration's tuning."""
+"""For the server alone: `overrides` has what changes the configuration's tuning."""
 
 tuning_options = _bundle(
     [

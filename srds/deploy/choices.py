@@ -4,21 +4,30 @@ import os
 from collections.abc import Sequence, Set
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeVar
+from typing import Any
+from urllib.parse import urlsplit
 
 from msgspec import Struct
 from msgspec.structs import asdict, replace
 
 from srds.coding.model.stripes import stripe_bytes_for
 from srds.common.http.password import read_password
-from srds.common.model.config import CONFIG_FILE, Config
+from srds.common.model.config import CONFIG_FILE, Config, changed_tuning
 from srds.common.model.errors import InputError
 from srds.common.model.network import Network
-from srds.common.model.origins import check_origin_caches, read_credentials
+from srds.common.model.origins import (
+    check_open_origins,
+    check_origin_caches,
+    name_in,
+    parse_origins,
+    read_credentials,
+)
 from srds.common.model.settings import Settings, Tuning
 from srds.common.model.text import quoted
 from srds.common.model.typed_text import read_text
+from srds.common.store.library import MOUNT_IT
 from srds.deploy.addresses import choose_addresses
+from srds.deploy.removals import Removals, without
 from srds.deploy.site import (
     CREDENTIALS_PATH,
     Site,
@@ -31,12 +40,11 @@ from srds.deploy.site import (
 from srds.deploy.volumes import sample_files
 from srds.launch.workspace import check_outside
 from srds.scenarios.given_ranking import GivenRanking, ranking_before
+from srds.scenarios.growing_library import GrowingScenario, served_files
 from srds.scenarios.scenario import Files, Scenario
 from srds.scenarios.stripe_advice import stripe_advice
 from srds.server.popularity.pins import Pins
 from srds.server.popularity.start_counts import by_library_name, unpack_counts
-
-S = TypeVar("S", bound=Struct)
 
 
 @dataclass(frozen=True)
@@ -52,6 +60,7 @@ class Choices:
     port: int
     http_password_file: Path | None
     origin_credentials: Path | None
+    removals: Removals
     typed: Set[str]
 
 
@@ -72,22 +81,23 @@ def new_site(folder: Path, choices: Choices, warn: Warn) -> Site:
 
 def updated_site(folder: Path, old: Site, choices: Choices, warn: Warn) -> Site:
     """The old deployment, changed only by the options that were typed."""
+    old = without(old, choices.removals)
     typed, config = choices.typed, _with_network(old, choices)
     network = config.network()
-    coding = _overlaid(config.coding, choices.settings, typed)
+    coding = replace(config.coding, **_typed(choices.settings, typed))
     config = replace(
         config,
         upload=(choices.network.upload or 0) if "upload" in typed else config.upload,
         coding=_with_planner_path(coding, warn) if "scheme" in typed else coding,
-        tuning=_overlaid(config.tuning, choices.tuning, typed),
+        tuning=changed_tuning(config.tuning, _typed(choices.tuning, typed)),
         tiers=choices.ranking.over(config.tiers, warn),
         addresses=choose_addresses(network, choices.addresses, warn, config.addresses),
     )
     kept = {} if "port" in typed else old.ports
     ports = http_ports(network, min(kept.values(), default=choices.port), kept)
     library = _library(folder, choices) or old.library
-    password, credentials = _password(folder, choices), _credentials(folder, choices, config.tuning)
-    return Site(config, ports, library, password, old.zone, credentials)
+    credentials = _updated_credentials(old, choices.origin_credentials, config.tuning)
+    return Site(config, ports, library, _password(folder, choices), old.zone, credentials)
 
 
 def check_site(site: Site, warn: Warn) -> Files | None:
@@ -95,13 +105,14 @@ def check_site(site: Site, warn: Warn) -> Files | None:
     network, config = site.network, site.config
     if config.tuning.fill_hours and not site.zone:
         warn("this machine's time zone has no name: set TZ, or containers fill by UTC")
+    check_open_origins(config.tuning)
     check_origin_caches(config.coding, network, config.tuning)
     if config.tuning.origins:  # Then the library has no size yet, and caches may well exceed it.
         if site.library and not site.library.is_dir():
             raise InputError(f"the library {quoted(site.library)} is not a folder")
         return None
     if not site.library:
-        scenario = Scenario.of(network, config.coding, sample_files(network))
+        scenario = GrowingScenario.of(network, config.coding, sample_files(network))
         try:
             scenario.budget()
         except InputError as error:
@@ -110,14 +121,17 @@ def check_site(site: Site, warn: Warn) -> Files | None:
         else:
             _check_placement(scenario, None, warn)
         return None
-    files = Files.in_library(site.library, warn, config.tuning.exclude)
-    _check_placement(Scenario.of(network, config.coding, files), max(files.sizes or [0]), warn)
+    if files := served_files(site.library, config.tuning, warn):
+        scenario = GrowingScenario.of(network, config.coding, files)
+        _check_placement(scenario, max(files.sizes or [0]), warn)
+    else:
+        warn(f"the library {quoted(site.library)} has no file yet: if it is a share, {MOUNT_IT}")
     if site.library.stat().st_mode & 0o005 != 0o005:
         warn(
             f"others cannot read {quoted(site.library)}: "
             "for containers, set SRDS_OWNER to its UID:GID"
         )
-    names = set(map(os.fsencode, files.names))
+    names = set(map(os.fsencode, files.names if files else ()))
     for warning in Pins(config.tiers.pin).warnings(names):
         warn(warning)
     if config.tiers.start and not by_library_name(unpack_counts(config.tiers.start), names):
@@ -146,8 +160,8 @@ def _with_network(old: Site, choices: Choices) -> Config:
     )
 
 
-def _overlaid(old: S, given: S, typed: Set[str]) -> S:
-    return replace(old, **{key: value for key, value in asdict(given).items() if key in typed})
+def _typed(given: Struct, typed: Set[str]) -> dict[str, Any]:
+    return {key: value for key, value in asdict(given).items() if key in typed}
 
 
 def _library(folder: Path, choices: Choices) -> Path | None:
@@ -170,6 +184,23 @@ def _credentials(folder: Path, choices: Choices, tuning: Tuning) -> str | None:
     if kept := credentials_in(folder):
         read_credentials(folder / CREDENTIALS_PATH, tuning)  # It may name an origin that has gone.
     return kept
+
+
+def _updated_credentials(old: Site, file: Path | None, tuning: Tuning) -> str | None:
+    """Those in the file are added, and replace those of the same origin."""
+    given = read_credentials(file, tuning)
+    kept = [line for line in (old.credentials or "").splitlines() if name_in(line) not in given]
+    before, after = parse_origins(old.config.tuning.origins), parse_origins(tuning.origins)
+    for name in before.keys() & map(name_in, kept):
+        if urlsplit(before[name])[:2] != urlsplit(after[name])[:2]:
+            raise InputError(
+                f"the origin {quoted(name)} has credentials, which would now go to another "
+                f"address: give --origin-credentials again, or --remove-origin-credentials {name}"
+            )
+    if not file:
+        return old.credentials
+    added = [line for line in read_text(file).splitlines() if name_in(line) in given]
+    return "".join(f"{line}\n" for line in kept + added) or None
 
 
 def _check_placement(scenario: Scenario, longest_file: int | None, warn: Warn) -> None:

@@ -93,7 +93,8 @@ def _sizes(files: Files | None, state: Path) -> dict[bytes, int]:
 
 def _placed_by(config: Config) -> Config:
     """The configuration without the parts that have no bearing on what is cached."""
-    return replace(config, addresses={}, tuning=Tuning(exclude=config.tuning.exclude))
+    tuning = Tuning(exclude=config.tuning.exclude, include=config.tuning.include)
+    return replace(config, addresses={}, tuning=tuning)
 
 
 def _cache_sizes(site: Site) -> Iterator[CacheSize]:

@@ -72,6 +72,8 @@ def update_site(folder: Path, old: Site, site: Site, warn: Warn) -> set[str]:
     files |= _image()
     _check_writable(folder, files, keys)
     _write(folder, files, keys, kept)
+    if old.credentials and not site.credentials:
+        (folder / CREDENTIALS_PATH).unlink()
     for path in before.keys() - unit_files(folder, site).keys():
         if path.endswith(".service") and not _differs(folder / path, before[path]):
             (folder / path).unlink(missing_ok=True)

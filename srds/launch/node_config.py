@@ -1,11 +1,16 @@
 """One node's configuration and keys, read from their files and checked against each other."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
-from srds.common.model.config import Config, read_config
+from msgspec.structs import replace
+
+from srds.common.model.config import Config, changed_tuning, read_config
 from srds.common.model.errors import InputError
 from srds.common.model.network import SERVER, Network
+from srds.common.model.origins import check_open_origins
 from srds.common.model.status import Role
 from srds.common.model.text import quoted, suggestion
 from srds.common.net.addresses import split_address
@@ -25,10 +30,19 @@ class NodeConfig:
 
 
 def read_node_config(
-    role: Role, name: str, path: Path, keys_path: Path | None, listen: str | None
+    role: Role,
+    name: str,
+    path: Path,
+    keys_path: Path | None,
+    listen: str | None,
+    overrides: Mapping[str, Any],
 ) -> NodeConfig:
-    """`listen` is the address from the command line, which replaces the configuration's."""
+    """`listen` and `overrides` are from the command line. They change the configuration's address
+    and its tuning."""
     config, network = read_config(path)
+    config = replace(config, tuning=changed_tuning(config.tuning, overrides))
+    if role == "server":
+        check_open_origins(config.tuning)
     known = {"server": (SERVER,), "relay": network.relays, "user": network.users}[role]
     if name not in known:
         raise InputError(f"{quoted(path)} has no {role} {quoted(name)}: {suggestion(name, known)}")

@@ -12,7 +12,7 @@ import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from srds.common.http.options import HttpOptions
 from srds.common.model.errors import MORE_DESCRIPTORS, InputError, with_cure
@@ -73,13 +73,16 @@ class NodeProcess:
         scratch: Path | None,
         name: str = SERVER,
         address: str | None = None,
+        overrides: Mapping[str, Any] | None = None,
     ) -> None:
         self._hangups: queue.SimpleQueue[None] = queue.SimpleQueue()
         signal.signal(signal.SIGHUP, lambda *_: self._hangups.put(None))
         signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])
         self._handover = take_handover()
         keys = None if insecure else keys or config.parent / "keys" / name
-        self._read = functools.partial(read_node_config, role, name, config, keys, address)
+        self._read = functools.partial(
+            read_node_config, role, name, config, keys, address, overrides or {}
+        )
         self.as_read = own = self._read()
         self.name, self.config, self.network, self.keys = name, own.config, own.network, own.keys
         self.state = state or config.parent / "state" / name

@@ -9,7 +9,7 @@ from typing import NoReturn
 from srds.common.http.options import HttpOptions
 from srds.common.model.errors import InputError
 from srds.common.model.network import SERVER, Network
-from srds.common.model.origins import check_origin_caches, read_credentials
+from srds.common.model.origins import check_open_origins, check_origin_caches, read_credentials
 from srds.common.model.settings import Settings, Tuning
 from srds.common.model.status import Status
 from srds.launch.launcher import LAUNCHED_FILE, Child, Launcher, check_process_count, describe_exit
@@ -17,7 +17,7 @@ from srds.launch.node_list import NODES_FILE, ListedNode, NodeList
 from srds.launch.node_process import http_url
 from srds.launch.workspace import check_outside
 from srds.scenarios.given_ranking import GivenRanking, ranking_before
-from srds.scenarios.scenario import Files, Scenario
+from srds.scenarios.growing_library import GrowingScenario, served_files
 from srds.scenarios.stripe_advice import stripe_advice
 
 _RESTART_PAUSE_S = 1.0  # The least time from one start of a node to the next.
@@ -41,11 +41,12 @@ def run_service(
     check_process_count(network)
     http_options.check(network.users[0])  # One error now, in place of one from each node.
     check_origin_caches(settings, network, tuning)
+    check_open_origins(tuning)
     read_credentials(origin_credentials, tuning)
     largest_bytes = 0
-    if library and not tuning.origins:  # With origins, caches may well exceed the library.
-        files = Files.in_library(library, lambda _: None, tuning.exclude)
-        Scenario.of(network, settings, files).check()
+    # With origins, the folder is only a part of the library.
+    if library and not tuning.origins and (files := served_files(library, tuning, lambda _: None)):
+        GrowingScenario.of(network, settings, files).check()
         largest_bytes = max(files.sizes or [0])
     if library:
         check_outside(library, state, "the state folder")

@@ -27,7 +27,7 @@ class GivenRanking(NamedTuple):
     pin: Sequence[str] = ()
 
     def over(self, base: Ranking, warn: Warn) -> Ranking:
-        ranking = replace(base, pin=tuple(map(_glob, self.pin)) or base.pin)
+        ranking = replace(base, pin=tuple(dict.fromkeys([*base.pin, *map(pin_pattern, self.pin)])))
         if self.busy is not None:
             ranking = replace(ranking, busy=_share(self.busy))
         if self.popularity == "uniform" or self.popularity == "learn":
@@ -67,7 +67,7 @@ def _share(text: str) -> float:
     )
 
 
-def _glob(text: str) -> str:
+def pin_pattern(text: str) -> str:
     if not (glob := text.removeprefix("./").strip("/")) or not glob.isprintable():
         raise InputError(f"--pin {quoted(text)} can match no file: write it like 'releases/*.iso'")
     return glob

@@ -46,7 +46,8 @@ def test_a_bad_run_is_refused_before_anything_is_written(tmp_path, monkeypatch, 
 @pytest.mark.parametrize("command", [("run", "--out"), ("up", "--state")])
 def test_an_empty_or_missing_library(library, tmp_path, command):
     name, option = command
-    assert "is empty" in invoke(name, library, option, tmp_path / "x", status=2).stderr
+    if name == "run":  # A service waits for files to come.
+        assert "is empty" in invoke(name, library, option, tmp_path / "x", status=2).stderr
     assert (
         "cannot read" in invoke(name, tmp_path / "nowhere", option, tmp_path / "x", status=2).stderr
     )

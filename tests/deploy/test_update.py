@@ -45,7 +45,7 @@ def test_only_what_is_given_changes(site):
     (site / "docker-compose.yml").write_text((site / "docker-compose.yml").read_text() + "# mine\n")
     before = contents(site)
     assert update(site).stdout == "Nothing changes.\n" and contents(site) == before
-    said = update(site, "--pin=b").stdout
+    said = update(site, "--pin=b", "--remove-pin=a").stdout
     assert "tiers.pin: adds b; drops a\n" in said and said.endswith("SIGHUP to: server\n")
     assert re.search(r"will send about [\d.]+ KiB", said)
     after = contents(site)

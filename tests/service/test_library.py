@@ -35,3 +35,11 @@ def test_up_serves_outside_the_hours_and_names_a_lost_library(library, tmp_path)
         (tmp_path / "away").rename(library)
         wait_until(lambda: service.get("user-1", "b").body == contents["b"], period_s=0.2)
         assert "changed" not in service.log()
+
+
+@pytest.mark.slow
+def test_up_starts_on_an_empty_folder_with_a_large_cache(library, tmp_path):
+    with up(library, tmp_path / "state", "-H1", "-r1", "-M500GB", "--include=.asked") as service:
+        contents = make_library(library, {".env": 10, ".asked": 10})
+        wait_until(lambda: service.get("user-1", ".asked").body == contents[".asked"])
+        assert service.get("user-1", ".env").status == 404

@@ -21,6 +21,7 @@ from srds.common.model.errors import InputError
 from srds.common.model.text import printable, quoted
 from srds.deploy.choices import Choices, check_site, new_site, updated_site
 from srds.deploy.containers import PASSWORD_FILE
+from srds.deploy.removals import Removals
 from srds.deploy.site import CREDENTIALS_PATH, DEFAULT_PORT, Site, read_site
 from srds.deploy.site_changes import changes_between, changes_text, filling_text
 from srds.deploy.site_folder import update_site, write_site
@@ -72,8 +73,19 @@ def _counted(count: int, noun: str) -> str:
 @click.option(
     "--update",
     is_flag=True,
-    help="Change only what is given in DIR's deployment, and say which nodes must hear of it.",
+    help="Change only what is given in DIR's deployment, and say which nodes must hear of it. "
+    "Origins, their credentials and patterns are added to those that it has.",
 )
+@click.option(
+    "--remove-origin", multiple=True, metavar="NAME", help="With --update: drop an origin."
+)
+@click.option(
+    "--remove-origin-credentials", multiple=True, metavar="NAME", help="Or only its credentials."
+)
+@click.option("--remove-open-origin", multiple=True, metavar="NAME", help="Undo an --open-origin.")
+@click.option("--remove-pin", multiple=True, metavar="GLOB", help="Undo a --pin.")
+@click.option("--remove-exclude", multiple=True, metavar="GLOB", help="Undo an --exclude.")
+@click.option("--remove-include", multiple=True, metavar="GLOB", help="Undo an --include.")
 @click.option(
     "--overwrite",
     is_flag=True,
@@ -86,9 +98,12 @@ def command(folder: Path, update: bool, overwrite: bool, **options: Any) -> None
     Example:
       srds init site -H 4 -r 2 -M 2
     """
-    choices = Choices(**options, typed=_typed_options())
+    removals = Removals(*(options.pop(f"remove_{kind}") for kind in Removals._fields))
+    choices = Choices(**options, removals=removals, typed=_typed_options())
     if update and overwrite:
         raise InputError("--update keeps what is not given and --overwrite does not: give only one")
+    if any(choices.removals) and not update:
+        raise InputError("the --remove options change a deployment that exists: add --update")
     if update and not (folder / CONFIG_FILE).exists():
         raise InputError(f"{quoted(folder)} has no {CONFIG_FILE} to update: leave out --update")
     if choices.library:

@@ -5,7 +5,13 @@ import click
 from msgspec.structs import replace
 
 from srds.cli.node_options import node_options
-from srds.cli.options import library_options, ranking_options, warn, warn_of_library_prefix
+from srds.cli.options import (
+    library_options,
+    ranking_options,
+    size_warnings,
+    warn,
+    warn_of_library_prefix,
+)
 from srds.cli.origin_options import credentials_option, require_files
 from srds.common.model.units import cache_warnings
 from srds.launch.node_process import NodeProcess
@@ -36,15 +42,12 @@ def command(
     """
     if library:
         warn_of_library_prefix(library, ranking.pin, overrides.get("exclude", ()))
-    process = NodeProcess("server", **options)
+    process = NodeProcess("server", overrides=overrides, **options)
+    coding, tuning = process.config.coding, process.config.tuning
     if not options["supervised"]:  # A launcher has said so already.
-        coding = process.config.coding
-        for warning in cache_warnings([coding.cache, coding.relay_cache, *process.network.caches]):
+        caches = [coding.cache, coding.relay_cache, *process.network.caches]
+        for warning in cache_warnings(caches) + size_warnings(tuning):
             warn(warning)
-    tiers, tuning = (
-        ranking.over(process.config.tiers, warn),
-        replace(process.config.tuning, **overrides),
-    )
-    process.config = replace(process.config, tiers=tiers, tuning=tuning)
+    process.config = replace(process.config, tiers=ranking.over(process.config.tiers, warn))
     require_files(library, tuning)
     run_server(process, library, origin_credentials, exact=exact)
