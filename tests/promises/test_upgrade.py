@@ -1,4 +1,4 @@
-"""A deployment that an earlier release made and filled goes on under today's code."""
+"""The second promise: what any release stored opens whole under today's code."""
 
 import contextlib
 import json
@@ -7,19 +7,27 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from srds.common.model.network import Network
-from support.commands import MIB, make_library, wait_until
-from support.installs import TODAY
+from support.commands import KIB, MIB, make_library, wait_until
+from support.installs import TODAY, on_releases
 from support.networks import PAPER
 from support.service import http
-from support.site import Site
+from support.site import Site, up
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(600)]
 
-SIZE = 9 * MIB + 1234  # Several stripes, if it were cut into them.
+SIZE = 9 * MIB + 1234  # Several stripes.
+each_kind_of_cache = pytest.mark.parametrize(
+    "options", ["--scheme=srds", "--scheme=best", "--relay-cache=1"], ids=lambda text: text[2:]
+)
 
 
 def wants(shift):
     return {user: f"file-{(n + shift) % 6 + 1}" for n, user in enumerate(PAPER.users)}
+
+
+def deliver(site, contents, demand, **headers):
+    bodies = site.get_together(demand, **headers)
+    assert bodies == {user: contents[file] for user, file in demand.items()}
 
 
 def server_payload(site):
@@ -44,44 +52,104 @@ def interrupt(site, demand, after_bytes):
     return had
 
 
-@pytest.mark.parametrize(
-    "options", ["--scheme=srds", "--scheme=best", "--relay-cache=1"], ids=lambda text: text[2:]
-)
+def keys_and_configuration(folder):
+    return {p: p.read_bytes() for p in (*folder.glob("keys/*/*"), *folder.glob("srds.toml"))}
+
+
+def test_up_keeps_its_keys_and_caches(release, library, tmp_path):
+    contents, state = make_library(library, [300 * KIB] * 3), tmp_path / "state"
+    with up(release, library, state, "-H", 2, "-r", 1) as service:
+        assert service.sent("placement_bytes") > 0
+    written = keys_and_configuration(state)
+    with up(TODAY, library, state, "-H", 2, "-r", 1) as service:
+        assert service.get("user-1", "file-1").body == contents["file-1"]
+        assert service.sent("placement_bytes") == 0
+    assert len(written) == 5 and keys_and_configuration(state) == written
+
+
+def test_run_keeps_its_caches(release, library, tmp_path):
+    make_library(library, [900 * KIB] * 6)
+    words = ["run", library, "--out", tmp_path / "out", "--state", tmp_path / "state", "--json"]
+    old = json.loads(release.run(*words))
+    others = [f"--want=user-{user}=file-{7 - user}" for user in range(1, 7)]
+    new = json.loads(TODAY.run(*words, *others))
+    assert new["max_link_load"] == pytest.approx(old["max_link_load"], rel=0.002)
+    assert {link["placement_bytes"] for link in new["links"]} == {0}
+
+
+@on_releases("0.1.0")
+@each_kind_of_cache
+def test_whole_files_are_cut_into_stripes_once(release, library, tmp_path, options):
+    contents = make_library(library, [SIZE] * 6)
+    site = Site(release, tmp_path / "site", library, PAPER, "-M", 2, "--window", 60, options)
+    with contextlib.closing(site):
+        site.start(release)
+        site.wait_ready()
+        deliver(site, contents, wants(0))
+        old_loads, first_fill = server_payload(site), site.sent("placement_bytes")
+        interrupt(site, wants(1), sum(old_loads) * 2 // 3)
+        written = keys_and_configuration(site.folder)
+
+        site.start(TODAY)
+        site.wait_ready()
+        assert site.status()["stripe_bytes"] > 0 and 0 < site.sent("placement_bytes") <= first_fill
+        site.stop()
+        site.start(TODAY)
+        site.wait_ready()
+        deliver(site, contents, wants(0))
+        assert set(site.received().values()) == {0}, "a finished download was sent again"
+        deliver(site, contents, wants(2), Srds_Party="6")
+        assert server_payload(site) == pytest.approx(old_loads, rel=0.01)
+        deliver(site, contents, wants(1))
+        assert site.sent("placement_bytes") == 0
+        assert keys_and_configuration(site.folder) == written
+
+
+@on_releases("0.1.0")
+def test_up_serves_while_whole_files_are_cut_into_stripes(release, library, tmp_path):
+    contents, state = make_library(library, [3 * MIB] * 16), tmp_path / "state"
+    with up(release, library, state, "-H", 1, "-r", 1):
+        pass
+    with up(TODAY, library, state, "-H", 1, "-r", 1) as service:
+        # Each of 16 batches waits for a report of the last, so they outlast the announcement.
+        assert not service.status()["ready"]
+        assert service.get("user-1", "file-1").body == contents["file-1"]
+        wait_until(lambda: service.status()["ready"], 120, period_s=0.2)
+        assert service.get("user-1", "file-2").body == contents["file-2"]
+
+
+@on_releases("0.2.0", "0.3.0")
+@each_kind_of_cache
 def test_nothing_is_sent_again_and_the_load_is_the_same(release, library, tmp_path, options):
     contents = make_library(library, [SIZE] * 6)
-
-    def deliver(demand, **headers):
-        bodies = site.get_together(demand, **headers)
-        assert bodies == {user: contents[file] for user, file in demand.items()}
-
     # With so long a window, the six requests are coded together however busy the machine is.
     site = Site(release, tmp_path / "site", library, PAPER, "-M", 2, "--window", 60, options)
     with contextlib.closing(site):
         site.start(release)
         site.wait_ready()
-        deliver(wants(0))
+        deliver(site, contents, wants(0), Srds_Party="6")  # So that no measured rate moves a load.
         old_loads, whole = server_payload(site), site.received()
         had = interrupt(site, wants(1), sum(old_loads) * 2 // 3)
-        written = {path: path.read_bytes() for path in site.folder.glob("keys/*/*")}
-        written[site.folder / "srds.toml"] = (site.folder / "srds.toml").read_bytes()
+        written = keys_and_configuration(site.folder)
 
         site.start(TODAY)
         site.wait_ready()
-        deliver(wants(0))
+        deliver(site, contents, wants(0))
         assert set(site.received().values()) == {0}, "a finished download was sent again"
 
-        deliver(wants(2), Srds_Party="6")  # So that no link's measured rate moves the loads.
+        deliver(site, contents, wants(2), Srds_Party="6")
         assert server_payload(site) == pytest.approx(old_loads, rel=0.01)
 
         before = site.received()
-        deliver(wants(1))
+        deliver(site, contents, wants(1))
         resumed = sum(site.received().values()) - sum(before.values())
         assert sum(had.values()) > sum(whole.values()) / 4
-        assert resumed < sum(whole.values()) - 0.8 * sum(had.values())
+        # The stripes that were still arriving were in memory only.
+        assert resumed < sum(whole.values()) - sum(had.values()) / 3
 
         assert site.sent("placement_bytes") == 0
         assert set(site.received("placement").values()) == {0}
-        assert {path: path.read_bytes() for path in written} == written
+        assert keys_and_configuration(site.folder) == written
 
 
 def tiers(site):
@@ -93,12 +161,13 @@ def is_at_rest(status):
     return status["ready"] and not status["tiers"]["fill_bytes_to_come"]
 
 
-def test_learnt_tiers_pins_and_groups_are_kept(latest_release, library, tmp_path):
+@on_releases("0.2.0", "0.3.0")
+def test_learnt_tiers_pins_and_groups_are_kept(release, library, tmp_path):
     sizes = {f"pool/{number}": MIB for number in range(8)} | {"pinned": MIB // 4, "big": 2 * SIZE}
     contents, network = make_library(library, sizes), Network.from_links({"relay": list("abcd")})
     options = ["-M", "2500kB", "--placement=grouped", "--max-subfiles=2", "--pin=pinned"]
     options += ["--popularity=learn", "--busy=100%", "--link-timeout=3", "--window=0"]
-    site = Site(latest_release, tmp_path / "site", library, network, *options)
+    site = Site(release, tmp_path / "site", library, network, *options)
     expected = {"pool/0": "whole", "pool/1": "coded", "pool/2": "coded", "big": "none"}
 
     def has_learnt():
@@ -108,18 +177,18 @@ def test_learnt_tiers_pins_and_groups_are_kept(latest_release, library, tmp_path
         return kinds.items() >= expected.items()
 
     def has_filled(user):
-        """By the disk, since that release lists a tier, and says it is ready, before it fills."""
+        """By the disk, since 0.2.0 lists a tier, and says it is ready, before it fills."""
         with contextlib.suppress(FileNotFoundError):
             entries = (site.folder / "state" / user / "cache").iterdir()
             return sum(entry.stat().st_size > MIB / 2 for entry in entries) == 3
 
     with contextlib.closing(site):
-        site.start(latest_release)
+        site.start(release)
         site.wait_ready()
         wait_until(has_learnt, period_s=0.5)
         wait_until(lambda: all(map(has_filled, network.users)), period_s=0.2)
         had = interrupt(site, {"b": "big"}, SIZE)["b"]
-        site.start(latest_release)
+        site.start(release)
         site.wait_ready()
         wait_until(lambda: is_at_rest(site.status()))
         learnt = tiers(site)

@@ -13,7 +13,7 @@ import pytest
 
 import srds
 from support.commands import KIB, MIB, invoke, make_library, wait_until
-from support.installs import TODAY
+from support.installs import TODAY, on_releases
 from support.site import Site
 
 LINE = srds.Network.combination(1, 1)
@@ -104,8 +104,8 @@ def test_a_wrong_address(site, cause):
 @slow
 @pytest.mark.timeout(600)
 @pytest.mark.parametrize("old", ["server", "relay-1"])
-def test_a_node_of_another_wire_format(site, latest_release, old):
-    release = latest_release
+@on_releases("0.2.0")
+def test_a_node_of_another_wire_format(site, release, old):
     new = "relay-1" if old == "server" else "server"
     config = site.folder / "srds.toml"
     release.run(

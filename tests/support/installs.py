@@ -13,8 +13,7 @@ import pytest
 
 from support.networks import ROOT
 
-RELEASE = "5fb8d8c"  # 0.1.0
-LATEST_RELEASE = "367fd94"  # 0.2.0
+RELEASES = {"0.1.0": "5fb8d8c", "0.2.0": "367fd94", "0.3.0": "ac6c8bb"}  # The latest is last.
 
 
 @dataclass(frozen=True)
@@ -77,7 +76,7 @@ def pip_install(install, *words):
     install.run_python("-m", "pip", "install", "--quiet", "--only-binary=:all:", *words)
 
 
-def install_release(cache, commit=RELEASE):
+def install_release(cache, commit):
     """A release, from this repository's history. It is installed once, and kept in `cache`."""
     release = Install(cache / "env/bin/python", cache / "source")
     with open(cache / "lock", "w") as lock:
@@ -98,18 +97,20 @@ def install_release(cache, commit=RELEASE):
     return release
 
 
-@pytest.fixture(scope="session")
-def release(pytestconfig):
-    return install_release(pytestconfig.cache.mkdir(f"srds-{RELEASE}"))
+def _installed(config, version):
+    return install_release(config.cache.mkdir(f"srds-{RELEASES[version]}"), RELEASES[version])
+
+
+@pytest.fixture(scope="session", params=RELEASES)
+def release(request):
+    """Each release in turn, or those that `on_releases` names."""
+    return _installed(request.config, request.param)
+
+
+def on_releases(*versions):
+    return pytest.mark.parametrize("release", versions, indirect=True)
 
 
 @pytest.fixture(scope="session")
 def latest_release(pytestconfig):
-    return install_release(pytestconfig.cache.mkdir(f"srds-{LATEST_RELEASE}"), LATEST_RELEASE)
-
-
-@pytest.fixture(
-    scope="session", params=["release", "latest_release"], ids=[RELEASE, LATEST_RELEASE]
-)
-def each_release(request):
-    return request.getfixturevalue(request.param)
+    return _installed(pytestconfig, list(RELEASES)[-1])

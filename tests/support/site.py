@@ -3,6 +3,7 @@
 It uses only commands and HTTP, so it works for an earlier release as it does for today's code.
 """
 
+import contextlib
 import re
 import signal
 import subprocess
@@ -11,7 +12,23 @@ import tomli_w
 
 from support.by_hand import Tap, listener
 from support.commands import invoke, wait_until
-from support.service import Service
+from support.service import Service, Up
+
+
+@contextlib.contextmanager
+def up(install, library, state, *options):
+    """`srds up` of that installation."""
+    command = [*install.command, "up", library, "--state", state, "--json", *map(str, options)]
+    with (
+        open(state.with_suffix(".log"), "wb") as log,
+        subprocess.Popen(
+            command, stdout=subprocess.PIPE, stderr=log, env=install.environment
+        ) as process,
+    ):
+        try:
+            yield Up(process, state)
+        finally:
+            process.terminate()
 
 
 def _network_options(network, file):
