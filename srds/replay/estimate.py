@@ -73,7 +73,7 @@ class Outcome(Struct, frozen=True, kw_only=True):
 
 
 class Estimate(Struct, frozen=True, kw_only=True):
-    """`relay_lru` is another name for the sharded cache. `busy_users` is at the peak."""
+    """`busy_users` is at the peak."""
 
     format: Literal[1] = 1
     requests: int
@@ -92,7 +92,6 @@ class Estimate(Struct, frozen=True, kw_only=True):
     upload_bits_per_s: list[float]
     busy_users: float
     caches: dict[Kind, Outcome]
-    relay_lru: Outcome
     best_plain: Kind
     srds_over_plain: float
     srds_helps: bool
@@ -158,7 +157,6 @@ class Estimator:
             upload_bits_per_s=[8 * rate for rate in network.upload_rates],
             busy_users=round(tiered.tiering.busy_users, 2),
             caches=outcomes,
-            relay_lru=outcomes[Kind.SHARDED],
             best_plain=best,
             srds_over_plain=round(ratio, 4),
             srds_helps=ratio < WORTH_IT
