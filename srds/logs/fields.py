@@ -3,7 +3,7 @@
 import csv
 import functools
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple
 from urllib.parse import unquote
 
@@ -36,11 +36,15 @@ def cells_of(line: str, separator: str) -> list[str]:
 
 
 class Heading(NamedTuple):
-    """How the rows of a table are cut in cells, and which cell holds what."""
+    """How the rows of a table are cut in cells, and which cell holds what.
+
+    `spares` are further columns for the same things, under spellings that are less preferred.
+    """
 
     separator: str
     columns: dict[str, int]
     width: int
+    spares: tuple[tuple[str, int], ...] = ()
 
     @classmethod
     def find(
@@ -51,14 +55,34 @@ class Heading(NamedTuple):
         found = []
         for separator in separators:
             cells = list(map(letters_of, cells_of(line, separator)))
-            columns = {
-                column: cells.index(spelling)
+            named = [
+                (column, cells.index(spelling))
                 for column, spellings in names.items()
-                for spelling in reversed(spellings)
+                for spelling in spellings
                 if spelling in cells
-            }
-            found.append(cls(separator, columns, len(cells)))
+            ]
+            columns = dict(reversed(named))
+            spares = tuple((column, at) for column, at in named if at != columns[column])
+            found.append(cls(separator, columns, len(cells), spares))
         return max(found, key=lambda heading: len(heading.columns))
+
+    @classmethod
+    def of_row(cls, line: str, separator: str, names: Collection[str]) -> "Heading | None":
+        """For a table with no heading: the cells that are not empty, if each name has one."""
+        cells = cells_of(line, separator)
+        filled = [at for at, cell in enumerate(cells) if cell]
+        if len(filled) != len(names):
+            return None
+        return cls(separator, dict(zip(names, filled, strict=True)), len(cells))
+
+    def record(self, line: str) -> dict[str, str]:
+        """Each column's text. Where a cell is empty, a spare column stands in for it."""
+        cells = self.cells(line)
+        record = {column: cells[at] for column, at in self.columns.items()}
+        for column, at in self.spares:
+            if not record[column] and at < len(cells):
+                record[column] = cells[at]
+        return record
 
     def cells(self, line: str) -> list[str]:
         """Raises ValueError unless the line has a cell for each column, and no stray one."""

@@ -14,7 +14,6 @@ from typing import NamedTuple
 from srds.logs.fields import (
     SEPARATORS,
     Heading,
-    cells_of,
     is_blank,
     letters_of,
     name_in,
@@ -26,12 +25,14 @@ Record = Mapping[str, str | None]
 
 _QUOTED = r'(?:[^"\\]|\\.)*+'
 _ADDRESS = r"(?:\d{1,3}(?:\.\d{1,3}){3}|(?=\S*::|(?:\w+:){7})[0-9a-fA-F:.]{2,45}+)"
+# Nexus logs the request's own length, which is a dash or 0, before the bytes and the time taken.
+_NEXUS_REQUEST_LENGTH = r'- (?=\d+(?!\S))|0 (?=\d+ \d+ ")'
 
 PATTERNS = {
     # What stands before the time differs from server to server: `_host_and_client` reads it.
-    "the common or combined format (nginx, Apache, lancache)": re.compile(
+    "the common or combined format (nginx, Apache, lancache, Nexus)": re.compile(
         rf'\[(?P<time>[^][]{{15,40}})\]\s+"(?P<request>{_QUOTED})"\s+(?P<status>\d{{3}})\s+'
-        rf"(?P<bytes>\d{{1,15}}|-)(?!\S)"
+        rf"(?:{_NEXUS_REQUEST_LENGTH})?(?P<bytes>\d{{1,15}}|-)(?!\S)"
         rf'(?: "{_QUOTED}" "{_QUOTED}" "(?P<forwarded>{_ADDRESS})[,"])?'
     ),
     "Squid's native format": re.compile(
@@ -107,8 +108,7 @@ class LineReader:
                 raise FormatError(f"{_W3C_HEADING} has no field for the {missing[0]}{hint}")
             raise ValueError("it is a heading")
         if self._heading:
-            cells = self._heading.cells(line)
-            return _download({field: cells[at] for field, at in self._heading.columns.items()})
+            return _download(self._heading.record(line))
         return _download(_json_record(line) if _is_json(line) else _matched_record(line))
 
     def is_remark(self, line: str) -> bool:
@@ -142,9 +142,9 @@ def _csv_heading(head: list[str]) -> tuple[Heading | None, int]:
                 f"the heading has no column '{missing[0]}': it must have {', '.join(NEEDED)}"
             )
         for separator in SEPARATORS:
-            if len(cells := cells_of(line, separator)) == len(NEEDED) and cells[0][:1].isdigit():
-                columns = {field: at for at, field in enumerate(NEEDED)}
-                return Heading(separator, columns, len(NEEDED)), number - 1
+            bare = Heading.of_row(line, separator, NEEDED)
+            if bare and bare.record(line)["time"][0].isdigit():
+                return bare, number - 1
     return None, 0
 
 
@@ -211,16 +211,17 @@ def _download(record: Record) -> Download | None:
     if elapsed_ms := field("elapsed_ms"):  # Squid gives the end of a request.
         time = Time(*(seconds - int(elapsed_ms) / 1000 for seconds in time))
     method, address = field("method"), field("file")
-    if (request := field("request")) is not None:  # Such as `GET /a.deb HTTP/1.1`.
+    if request := field("request"):  # Such as `GET /a.deb HTTP/1.1`.
         verb, _, rest = request.partition(" ")
-        if address is None or (rest and verb.isupper()):
+        if not address or (rest and verb.isupper()):
             method, address = verb if rest else "-", (rest.rpartition(" HTTP/")[0] or rest).strip()
-    status, sent = _status(field("status", "200")), field("bytes") or ""
+    status, sent = _status(field("status") or "200"), field("bytes") or ""
     if status not in (200, 206) or (method or "GET").upper() != "GET":
         return None
     client = _client(field("forwarded"), field("client"))
-    if not address or not client:
-        raise ValueError("the client or the file is missing")
+    if not (address and client and sent):
+        empty = "file" if not address else "client" if not client else "bytes"
+        raise ValueError(f"its field for the {empty} is empty")
     if sent == "-" or not (sent_bytes := int(parse_count(sent))):
         return None
     if (query := field("query")) not in _NOTHING and "?" not in address:
@@ -232,8 +233,8 @@ def _download(record: Record) -> Download | None:
 
 
 @functools.lru_cache(256)
-def _status(text: str | None) -> float:
-    return 0 if text == "-" else parse_count(text or "")
+def _status(text: str) -> float:
+    return 0 if text == "-" else parse_count(text)
 
 
 @functools.lru_cache(1 << 16)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from srds.common.model.errors import InputError
 from srds.common.model.text import quoted
-from srds.logs.fields import SEPARATORS, Heading, cells_of, is_blank
+from srds.logs.fields import SEPARATORS, Heading, is_blank
 
 _NOT_UTF_8 = re.compile("[\udc80-\udcff]")
 
@@ -21,11 +21,13 @@ def find_columns(
             return heading._replace(columns={n: heading.columns[n] for n in names}), number + 1
     for number, line in enumerate(head):
         for separator in SEPARATORS:
-            cells = cells_of(line, separator)
-            if len(cells) == 2 and (cells[1] in users if users else cells[1].isdigit()):
+            if not (bare := Heading.of_row(line, separator, names)):
+                continue
+            _, second = bare.record(line).values()
+            if second in users if users else second.isdigit():
                 above = [row for row in head[:number] if separator in row and not is_blank(row)]
                 if not above:  # Or else the heading is wrong, and what it means is not known.
-                    return Heading(separator, dict(zip(names, (0, 1), strict=True)), 2), number
+                    return bare, number
     return None
 
 
@@ -43,12 +45,11 @@ def rows_of(
         if _NOT_UTF_8.search(line):
             raise InputError(f"{where}: this is not UTF-8 text; save the file as UTF-8")
         try:
-            cells = heading.cells(line)
+            first, second = heading.record(line).values()
         except ValueError as error:
             if line.startswith("#"):
                 continue
             raise InputError(f"{where}: {error}: {quoted(line[:200])}") from None
-        first, second = (cells[column] for column in heading.columns.values())
         if not first:
             raise InputError(f"{where}: a cell is empty: {quoted(line[:200])}")
         yield where, first, second

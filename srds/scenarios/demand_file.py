@@ -34,8 +34,8 @@ def read_demands(
     if heading:
         user_column, file_column = _columns(f"{quoted(path)}, line {first_line}", heading, warn)
     else:
-        user_column = next((column for column, cell in enumerate(first) if cell), 0)
-        file_column = user_column + 1
+        user_column = min(_filled(first), default=0)
+        file_column = min(_filled(first) - {user_column}, default=user_column + 1)
     requests = []
     for line, cells in rows:
         if cells == heading:  # Pasted tables repeat it.

@@ -91,7 +91,18 @@ SPELLINGS = {
     "after a hole": bytes(300_000) + COMMON.encode(),
     "squid": b"1399377600.250    250 10.0.0.1 TCP_MISS/200 1500 GET http://pub/a%20b.deb - D/h -\n"
     b"1399377661.000 0 ::1 TCP_HIT/206 2000000 GET http://pub/%C3%A9.iso - NONE/- a/b\n",
+    "nexus": COMMON.replace("200 1500", '200 - 1500 12 "Maven" [qtp1-7]')
+    .replace("206 2000000", '206 0 2000000 840 "curl" [qtp1-8]')
+    .encode(),
+    "an empty body, then a time": (
+        COMMON + '::1 - - [06/May/2014:12:00:00 +0000] "GET /e HTTP/1.1" 200 0 12 "-"\n'
+    ).encode(),
     "csv": CSV.encode(),
+    "an empty status": CSV.replace("\n", ",\n").replace("bytes,", "bytes,status").encode(),
+    "an empty column beside its spare": CSV.replace("client", "client,ip")
+    .replace(":00,", ":00,,")
+    .encode(),
+    "no heading, and empty columns": CSV.partition("\n")[2].replace(",", ",,").encode(),
     "gzip, twice": gzip.compress(CSV[:40].encode()) + gzip.compress(CSV[40:].encode()),
     "bzip2": bz2.compress(CSV.encode()),
     "xz": lzma.compress(CSV.encode()),
@@ -300,3 +311,15 @@ def test_the_busy_share_is_typed_in_three_ways():
     for text in ("8", "-1", "nan", "1/0", ""):
         with pytest.raises(InputError, match="not a share"):
             GivenRanking(busy=text).over(base, pytest.fail)
+
+
+@pytest.mark.parametrize(
+    ("row", "field"), [("1,,f,5", "client"), ("1,c,,5", "file"), ("1,c,f,", "bytes")]
+)
+def test_a_needed_column_that_is_empty_is_named(saved, row, field):
+    with pytest.raises(InputError, match=f"line 2: its field for the {field} is empty"):
+        read_logs([saved(f"time,client,file,bytes\n139937760{row}\n")], pytest.fail)
+
+
+def test_a_list_of_counts_may_have_empty_columns_and_no_heading(saved):
+    assert read_popularity(saved(",a,,5,\n,b,,2,\n"), pytest.fail) == {b"a": 5, b"b": 2}
