@@ -5,7 +5,9 @@ import math
 import unicodedata
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from functools import cached_property
+from numbers import Integral
 
 from srds.common.model.errors import InputError
 from srds.common.model.text import natural_order, quoted
@@ -54,6 +56,10 @@ class Network:
     @classmethod
     def combination(cls, relays: int, relays_per_user: int) -> "Network":
         """One user for each set of `relays_per_user` relays, in lexicographic order."""
+        if not (isinstance(relays, Integral) and isinstance(relays_per_user, Integral)):
+            raise InputError(
+                f"H and r must be whole numbers, not {relays!r} and {relays_per_user!r}"
+            )
         if not 1 <= relays <= MAX_RELAYS:
             raise InputError(f"a network has 1 to {MAX_RELAYS} relays (-H), not {relays}")
         if not 1 <= relays_per_user <= relays:
@@ -87,8 +93,10 @@ class Network:
         uploads: Mapping[str, str] | None = None,
     ) -> "Network":
         """Any network, from each relay's users. Both are numbered in natural order."""
-        members = {relay: set(users) for relay, users in links.items()}
-        rates, caches, uploads = rates or {}, caches or {}, uploads or {}
+        members = _members(links)
+        rates = _texts_by_name("rates", rates, "100 Mbit/s")
+        caches = _texts_by_name("caches", caches, "50%")
+        uploads = _texts_by_name("uploads", uploads, "5 Mbit/s")
         relays = natural_order(members)
         users = natural_order(set().union(*members.values()))
         if not 1 <= len(relays) <= MAX_RELAYS or len(users) > MAX_USERS:
@@ -145,6 +153,22 @@ class Network:
         """Each server link's rate over the fastest one's."""
         fastest = max(self.server_rates)
         return tuple(rate / fastest for rate in self.server_rates)
+
+    @cached_property
+    def exact_speeds(self) -> tuple[Fraction, ...]:
+        """The `speeds` as fractions."""
+        fastest = Fraction(max(self.server_rates))
+        return tuple(Fraction(rate) / fastest for rate in self.server_rates)
+
+    @cached_property
+    def unequal_rates(self) -> bool:
+        """Whether the server's links differ in speed."""
+        return len(set(self.server_rates)) > 1
+
+    @property
+    def judged_by_time(self) -> bool:
+        """Whether links differ in speed, so that the busiest need not be the last to finish."""
+        return self.unequal_rates or bool(self.upload_links)
 
     @cached_property
     def server_rates(self) -> tuple[float, ...]:
@@ -229,6 +253,34 @@ class Network:
         The server's must be above zero. A user with 0 is given nothing to upload.
         """
         return replace(self, measured=(tuple(server), tuple(uploads)))
+
+
+def _members(links: object) -> dict[str, set[str]]:
+    """Each relay's users. The API's callers may give anything."""
+    example = "as in {'north': ['alice', 'bob']}"
+    if not isinstance(links, Mapping):
+        raise InputError(f"links must map relays to their users, {example}; not {links!r}")
+    members = {}
+    for relay, users in links.items():
+        is_list = isinstance(users, Iterable) and not isinstance(users, str)
+        names = list(users) if is_list else []
+        if not is_list or not all(isinstance(name, str) for name in (relay, *names)):
+            raise InputError(
+                f"links must map a relay's name to a list of names, {example}; "
+                f"not {relay!r} to {users!r}"
+            )
+        members[relay] = set(names)
+    return members
+
+
+def _texts_by_name(what: str, given: object, example: str) -> Mapping[str, str]:
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping) or not all(
+        isinstance(name, str) and isinstance(text, str) for name, text in given.items()
+    ):
+        raise InputError(f"{what} must map names to text, such as {example!r}; not {given!r}")
+    return given
 
 
 def _check_names(names: list[str]) -> None:

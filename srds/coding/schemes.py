@@ -47,6 +47,12 @@ class Scheme:
     chooses_sources: bool = False
     own_placement: Placer | None = None
 
+    @property
+    def uses_repeats(self) -> bool:
+        """Whether it may send less when users want the same file. The solvers and planners of
+        one's own do, and those are the checked ones."""
+        return self.checked
+
 
 SCHEMES = {
     "srds": Scheme(srds),
@@ -127,7 +133,7 @@ def deliver(scheme: Scheme, demand: Demand) -> Plan:
     if demand.network.upload_links and not scheme.chooses_sources:
         plan = _with_uploads(demand, plan)
     plan = replace(plan, messages=[*plan.messages, *demand.stored])
-    if scheme.checked and not (demand.exact and plan.solved):
+    if scheme.checked and not (demand.exact and plan.approximate):
         check_plan(demand, plan)
     return plan
 
@@ -135,7 +141,7 @@ def deliver(scheme: Scheme, demand: Demand) -> Plan:
 def _with_uploads(demand: Demand, plan: Plan) -> Plan:
     messages = assign_sources(demand, plan.messages)
     if any(isinstance(message, Message) and message.source is not None for message in messages):
-        return replace(plan, messages=messages, solved=True)
+        return replace(plan, messages=messages, approximate=True)
     if plan.unlisted or any(isinstance(message, Spread) for message in messages):
         reason = (
             "nothing is uploaded: only the server can send shares of a code over several relays"

@@ -1,7 +1,12 @@
-"""Algorithm 2: move messages from busy relays to idler ones that reach the same users."""
+"""Algorithm 2: move messages from busy relays to idler ones that reach the same users.
+
+The paper's links are equally fast, so it evens out their loads. This evens out their times, load
+over speed, which is the same on such links.
+"""
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from fractions import Fraction
 from functools import cache
 from typing import NamedTuple
 
@@ -10,7 +15,7 @@ from srds.coding.model.demand import Demand
 from srds.coding.model.plan import Message, Plan, Spread, cut_terms
 from srds.common.model.network import Network
 
-# As printed, the algorithm can halve a difference for ever. It stops here when no two loads
+# As printed, the algorithm can halve a difference for ever. It stops here when no two times
 # that it could even out differ by this part of the largest, or after this many moves a relay.
 _TOLERANCE = 1 << 16
 _MOVES_PER_RELAY = 200
@@ -26,32 +31,65 @@ class _Move(NamedTuple):
     amount: Amount
 
 
+class _Links:
+    """The server's links as messages move. `amounts` is what each could shed, by its reach."""
+
+    def __init__(self, demand: Demand, loads: Sequence[Amount]) -> None:
+        self._exact = demand.exact
+        self._speeds: Sequence[Fraction | float] = demand.network.speeds
+        if demand.exact:
+            self._speeds = demand.network.exact_speeds
+        self.times = [load / self._speeds[relay] for relay, load in enumerate(loads)]
+        self.amounts: list[dict[Reach, Amount]] = [defaultdict(int) for _ in loads]
+
+    def evening(self, source: int, target: int) -> Amount:
+        """The amount to move for both links to end together."""
+        gap = self.times[source] - self.times[target]
+        amount = gap / (1 / self._speeds[source] + 1 / self._speeds[target])
+        return Fraction(amount) if self._exact else int(amount)
+
+    def apply(self, move: _Move) -> None:
+        for relay, change in ((move.source, -move.amount), (move.target, move.amount)):
+            self.times[relay] += change / self._speeds[relay]
+            self.amounts[relay][move.reach] += change
+
+    def peak_can_fall(self) -> bool:
+        peak = max(self.times)
+        return any(
+            amount and min(self.times[relay] for relay in reach) < peak
+            for time, amounts in zip(self.times, self.amounts, strict=True)
+            if time == peak
+            for reach, amount in amounts.items()
+        )
+
+
 def balance(demand: Demand, messages: list[Message | Spread]) -> Plan:
     """The plan with its server links evened out, unless the settings turn that off."""
-    plan = Plan(messages)
+    plan, network = Plan(messages), demand.network
     if not demand.settings.balance:
         return plan
-    loads = plan.loads(demand.network).server
-    if (max(loads) - min(loads)) * _TOLERANCE <= max(loads):
+    links = _Links(demand, plan.loads(network).server)
+    if (max(links.times) - min(links.times)) * _TOLERANCE <= max(links.times):
         return plan
     fixed: list[Message | Spread] = []
     movable: dict[tuple[int, Reach], list[Message]] = defaultdict(list)
-    reach_of = _reach_finder(demand.network)
+    reach_of = _reach_finder(network)
     for message in messages:
         if isinstance(message, Message) and len(reach := reach_of(message)) > 1:
             movable[message.relay, reach].append(message)
         else:
             fixed.append(message)
-    amounts: list[dict[Reach, Amount]] = [defaultdict(int) for _ in loads]
     for (relay, reach), group in movable.items():
-        amounts[relay][reach] = sum(message.length for message in group)
-    moves = _choose_moves(demand, loads, amounts)
+        links.amounts[relay][reach] = sum(message.length for message in group)
+    if not (moves := _choose_moves(links)):
+        return plan
     for reach, source, target, amount in moves:
         _carry(movable[source, reach], movable[target, reach], target, amount)
-    balanced = Plan(fixed + [message for group in movable.values() for message in group])
-    if not moves or (demand.stored and _largest(demand, balanced) > _largest(demand, plan)):
-        return plan
-    return balanced
+    moved = [message for group in movable.values() for message in group]
+    # If the moves stopped short of their limit, the loads only approximate that limit.
+    balanced = Plan(fixed + moved, approximate=links.peak_can_fall())
+    by_load = demand.stored and not network.unequal_rates
+    return plan if by_load and _largest(demand, balanced) > _largest(demand, plan) else balanced
 
 
 def _largest(demand: Demand, plan: Plan) -> Amount:
@@ -73,31 +111,24 @@ def _reach_finder(network: Network) -> Callable[[Message], Reach]:
     return reach_of
 
 
-def _choose_moves(
-    demand: Demand, loads: list[Amount], amounts: list[dict[Reach, Amount]]
-) -> list[_Move]:
+def _choose_moves(links: _Links) -> list[_Move]:
     """Steps 2 to 4, on totals alone. Moves after the last that lowered the peak are dropped."""
     moves: list[_Move] = []
-    useful, peak = 0, max(loads)
-    for _ in range(_MOVES_PER_RELAY * len(loads)):
-        if not (move := _next_move(demand, loads, amounts)):
+    useful, peak = 0, max(links.times)
+    for _ in range(_MOVES_PER_RELAY * len(links.times)):
+        if not (move := _next_move(links)):
             break
-        reach, source, target, amount = move
-        loads[source] -= amount
-        loads[target] += amount
-        amounts[source][reach] -= amount
-        amounts[target][reach] += amount
+        links.apply(move)
         moves.append(move)
-        if max(loads) < peak:
-            useful, peak = len(moves), max(loads)
+        if max(links.times) < peak:
+            useful, peak = len(moves), max(links.times)
     return moves[:useful]
 
 
-def _next_move(
-    demand: Demand, loads: list[Amount], amounts: list[dict[Reach, Amount]]
-) -> _Move | None:
+def _next_move(links: _Links) -> _Move | None:
     """Step 3, from the busiest relay that can shed anything to the idlest that can take it."""
-    order = sorted(range(len(loads)), key=loads.__getitem__)
+    times, amounts = links.times, links.amounts
+    order = sorted(range(len(times)), key=times.__getitem__)
     rank = {relay: place for place, relay in enumerate(order)}
     for source in reversed(order):
         options = [
@@ -107,9 +138,10 @@ def _next_move(
         ]
         if options:
             place, reach = min(options)
-            gap = loads[source] - loads[order[place]]
-            if gap * _TOLERANCE > loads[order[-1]] and (half := demand.divide(gap, 2)):
-                return _Move(reach, source, order[place], min(half, amounts[source][reach]))
+            target = order[place]
+            uneven = (times[source] - times[target]) * _TOLERANCE > times[order[-1]]
+            if uneven and (evening := links.evening(source, target)):
+                return _Move(reach, source, target, min(evening, amounts[source][reach]))
     return None
 
 

@@ -38,7 +38,8 @@ def with_elimination(planner: Callable[[Demand], Plan]) -> Callable[[Demand], Pl
             others.append(replace(want, rows=want.rows[~single]))
         rest = planner(replace(demand, wants=tuple(others)))
         first = srds_ies(replace(demand, wants=tuple(singles)))
-        return replace(rest, messages=[*first.messages, *rest.messages])
+        messages = [*first.messages, *rest.messages]
+        return replace(rest, messages=messages, approximate=first.approximate or rest.approximate)
 
     return plan
 

@@ -37,6 +37,7 @@ class _Level(NamedTuple):
     streams: int
     subfiles: int
     longest: int
+    total_length: int
 
 
 def multi_server(demand: Demand) -> Plan:
@@ -45,7 +46,8 @@ def multi_server(demand: Demand) -> Plan:
         return _zero_forcing(demand, levels)
     if demand.exact and all(lv.subfiles == users * comb(users - 1, lv.t) for lv in levels):
         note = f"{excess}, so the loads are its closed form, for subfiles as long as the longest"
-        return Plan([], note=note, unlisted=_closed_form(demand, levels))
+        padded = any(lv.total_length < lv.subfiles * lv.longest for lv in levels)
+        return Plan([], approximate=padded, note=note, unlisted=_closed_form(demand, levels))
     return replace(srds(demand), note=f"{excess}, so this round uses srds")
 
 
@@ -81,7 +83,7 @@ def independent_users(relays_of: Sequence[Sequence[int]]) -> int:
 
 def _levels(demand: Demand) -> list[_Level]:
     users = [want.user for want in demand.wants]
-    counts, longest = defaultdict[int, int](int), defaultdict[int, int](int)
+    counts, longest, totals = (defaultdict[int, int](int) for _ in range(3))
     for want in demand.wants:
         sets, set_of = demand.holders_among(want, users)
         lengths = np.zeros(len(sets), want.layout.lengths.dtype)
@@ -90,8 +92,12 @@ def _levels(demand: Demand) -> list[_Level]:
         for t in np.unique(holders[lengths > 0]).tolist():
             counts[t] += int(np.count_nonzero(lengths[holders == t]))
             longest[t] = max(longest[t], int(lengths[holders == t].max()))
+            totals[t] += int(lengths[holders == t].sum())
     most = independent_users([demand.network.relays_of[user] for user in users])
-    return [_Level(t, min(most, len(users) - t), counts[t], longest[t]) for t in sorted(counts)]
+    return [
+        _Level(t, min(most, len(users) - t), counts[t], longest[t], totals[t])
+        for t in sorted(counts)
+    ]
 
 
 def _excess(demand: Demand, levels: Sequence[_Level]) -> str:

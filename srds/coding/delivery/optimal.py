@@ -54,7 +54,7 @@ def time_taken(demand: Demand, messages: Messages) -> Time:
     if demand.network.upload_links:
         time = Fraction(loads.seconds(demand.network) * max(demand.network.server_rates))
         return Time(time, time)
-    speeds = map(Fraction, demand.network.speeds)
+    speeds = demand.network.exact_speeds
     server = max(load / speed for load, speed in zip(loads.server, speeds, strict=True))
     return Time(max(server, Fraction(max(loads.user.values(), default=0))), server)
 
@@ -136,7 +136,7 @@ class QuickestPlan:
 
     def result(self) -> Plan:
         note = self._limit and f"{self._limit}, so this round uses the best at hand: {self._name}"
-        return Plan(self._messages, solved=True, note=note)
+        return Plan(self._messages, approximate=True, note=note)
 
 
 def _programs(demand: Demand) -> Iterator[tuple[str, list[Group]]]:

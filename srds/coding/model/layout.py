@@ -6,7 +6,9 @@ from fractions import Fraction
 import numpy as np
 
 from srds.coding.model.arrays import Bools, Ints, integers
+from srds.common.model.errors import InputError
 from srds.common.model.intervals import Intervals, Range
+from srds.common.model.network import MAX_RELAYS
 from srds.common.store.precode import Precode
 
 ANY_RELAY = -1
@@ -86,9 +88,11 @@ class Layout:
     takers: Bools | None = None
 
     def held_by_user(self, user: int) -> list[Range]:
+        _check_number("user", user, self.holders.shape[1])
         return self._ranges(self.holders[:, user])
 
     def held_by_relay(self, relay: int) -> list[Range]:
+        _check_number("relay", relay, MAX_RELAYS)
         return self._ranges(self.stored & (self.home == relay))
 
     def _ranges(self, chosen: Bools) -> list[Range]:
@@ -115,3 +119,9 @@ class Layout:
             stored=self.stored[rows],
             takers=None if self.takers is None else self.takers[rows],
         )
+
+
+def _check_number(kind: str, number: object, count: int) -> None:
+    """The API's callers may give a name, or count from 1."""
+    if not isinstance(number, int | np.integer) or not 0 <= number < count:
+        raise InputError(f"there is no {kind} {number!r}: give its number, counted from 0")

@@ -13,6 +13,7 @@ from blake3 import blake3
 from srds.coding.model.arrays import Bools, Ints, integers
 from srds.coding.model.layout import ANY_RELAY, Layout, Segment
 from srds.coding.placements.decentralized import Scatter
+from srds.common.model.errors import InputError
 from srds.common.model.network import Network
 
 _REMEMBERED_PIECES, _REMEMBERED_SIZES = 1 << 20, 1 << 14
@@ -79,6 +80,8 @@ class Placement:
 
     def layout(self, size: int) -> Layout:
         """The layout of a real file, in whole bytes."""
+        if not isinstance(size, int | np.integer) or size < 0:
+            raise InputError(f"a file's size is a whole number of bytes, not {size!r}")
         if size not in self._layouts:
             segments = self.small if size < self.small_below else self.segments
             segments += (self.scatter.segment(size),) if self.scatter else ()

@@ -141,13 +141,14 @@ class Loads:
 class Plan:
     """The messages of one round.
 
-    `solved` marks a plan whose cuts were found numerically, by a linear program or by pricing
-    uploads. `note` tells a person about a fallback.
+    An `approximate` plan has loads that are only near its scheme's: its cuts come from a linear
+    program, from pricing uploads, or from an iteration that stopped short of its limit.
+    `note` tells a person about a fallback.
     `unlisted` are the loads of messages that are too many to list, and so cannot be sent.
     """
 
     messages: list[Message | Spread]
-    solved: bool = False
+    approximate: bool = False
     note: str = ""
     unlisted: Loads | None = None
 

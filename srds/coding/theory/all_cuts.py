@@ -3,7 +3,7 @@
 Let x_W be the part of the library that exactly the users W hold. Put some users who want different
 files in any order. Their relays must carry, for each of them, the x_W of every W that has neither
 that user nor an earlier one. The least load for which some x meets every such row, and fits the
-caches, is a linear program.
+caches, is a linear program. Where links differ in speed, it gives the least time.
 
 There is a row for each order, so the program starts with none and takes in those that its
 solution breaks most. It is solved as its dual, in which a row is a column and can be added
@@ -53,9 +53,16 @@ class _Orbits(NamedTuple):
 
 
 def all_cuts_bound(
-    network: Network, shares: Sequence[Fraction], wanted: Mapping[int, int], limit_s: float
-) -> Fraction | None:
-    """For equal files. None if the network is too large, or the solver runs out of time."""
+    network: Network,
+    shares: Sequence[Fraction],
+    wanted: Mapping[int, int],
+    limit_s: float,
+    most_users: int = _MAX_USERS,
+) -> Fraction | float | None:
+    """For equal files, and cuts of at most `most_users`. It is a fraction only if it is exact.
+
+    None if the network is too large, or the solver runs out of time.
+    """
     files = list(wanted.values())
     askers = [
         _Asker(
@@ -68,8 +75,10 @@ def all_cuts_bound(
         return None
     if not (orbits := _orbits_for(network, askers)):
         return None
+    cuts = ([askers[k] for k in _members(int(leader))] for leader in orbits.leaders)
+    speeds = np.array([_speed_of(cut, network.speeds, most_users) for cut in cuts])
     try:
-        return _as_fraction(_least_load(askers, orbits, Deadline(limit_s)))
+        return _simplified(_least_load(askers, orbits, speeds, Deadline(limit_s)))
     except LimitReached:
         why = "the bound for plain caches takes each cut alone: raise --solver-time for all at once"
         logging.getLogger("srds").warning(why)
@@ -78,7 +87,8 @@ def all_cuts_bound(
 
 def _orbits_for(network: Network, askers: list[_Asker]) -> _Orbits | None:
     alike = {(asker.share, asker.file) for asker in askers} == {(askers[0].share, -1)}
-    if alike and len(askers) == len(network.users) and network.combination_degree:
+    symmetric = network.combination_degree and not network.unequal_rates
+    if alike and symmetric and len(askers) == len(network.users):
         return _orbits(len(askers), tuple(tuple(one.users) for one in renamings(network)))
     twins = defaultdict(list)
     for user, asker in enumerate(askers):
@@ -115,7 +125,7 @@ def _members(mask: int) -> list[int]:
     return [user for user in range(mask.bit_length()) if mask >> user & 1]
 
 
-def _least_load(askers: list[_Asker], orbits: _Orbits, deadline: Deadline) -> float:
+def _least_load(askers: list[_Asker], orbits: _Orbits, speeds: Floats, deadline: Deadline) -> float:
     count = len(orbits.leaders)
     # The dual has a row for each x and one for the load. Its first columns say that the x add up
     # to one file, and that they fit each cache.
@@ -125,30 +135,29 @@ def _least_load(askers: list[_Asker], orbits: _Orbits, deadline: Deadline) -> fl
     for asker, holding in zip(askers, orbits.holding, strict=True):
         builder.add(part_rows, builder.columns(1, cost=float(asker.share)), -holding)
     solver = Solver(builder.program(), simplex_strategy=4)  # Primal, which suits new columns.
-    links = np.array([_links_of([askers[k] for k in _members(int(s))]) for s in orbits.leaders])
     rows, known = np.append(part_rows, load_row), set[tuple[int, ...]]()
     while True:
         solution = solver.prove(deadline)
         load, parts = -solution.objective, -solution.duals[:count]
         need, before = _worst_orders(orbits, orbits.avoiding @ parts)
-        excess = need / links - load
+        excess = need / speeds - load
         worst = np.argsort(-excess, kind="stable")[:_ORDERS_PER_PASS].tolist()
         orders = {_order(before, last) for last in worst if excess[last] > _TOLERANCE} - known
         if not orders:
             return load
         known |= orders
         for order in sorted(orders):
-            column = np.append(-orbits.avoiding[list(order)].sum(axis=0), links[order[0]])
+            column = np.append(-orbits.avoiding[list(order)].sum(axis=0), speeds[order[0]])
             used = np.flatnonzero(column)
             solver.add_columns(np.zeros(1), rows[used], np.zeros_like(used), column[used])
 
 
-def _links_of(askers: list[_Asker]) -> float:
-    """How many server links these users share. Infinite if they are no cut."""
+def _speed_of(askers: list[_Asker], speeds: Sequence[float], most_users: int) -> float:
+    """The speed of all these users' server links together. Infinite if they are no cut."""
     repeated = [asker.file for asker in askers if asker.file >= 0]
-    if not askers or len(set(repeated)) < len(repeated):
+    if not 0 < len(askers) <= most_users or len(set(repeated)) < len(repeated):
         return math.inf
-    return len(frozenset[int]().union(*(asker.relays for asker in askers)))
+    return sum(speeds[relay] for relay in {relay for asker in askers for relay in asker.relays})
 
 
 def _worst_orders(orbits: _Orbits, lacked: Floats) -> tuple[Floats, list[int]]:
@@ -168,7 +177,7 @@ def _order(before: list[int], orbit: int) -> tuple[int, ...]:
     return (orbit, *_order(before, before[orbit])) if orbit else ()
 
 
-def _as_fraction(load: float) -> Fraction:
+def _simplified(load: float) -> Fraction | float:
     """The simple fraction that the solver has found, or else nine decimals that stay below it."""
     simple = Fraction(load).limit_denominator(10_000)
-    return simple if abs(simple - load) < 1e-11 else Fraction(math.floor(load * 10**9), 10**9)
+    return simple if abs(simple - load) < 1e-11 else math.floor(load * 10**9) / 10**9

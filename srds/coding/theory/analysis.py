@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import cached_property
 
@@ -11,6 +11,7 @@ from srds.coding.model.demand import Demand, File, Request, build_demand
 from srds.coding.model.placement import Placement
 from srds.coding.model.plan import Loads, Plan
 from srds.coding.schemes import Scheme, deliver
+from srds.coding.theory.formulas import quantity_of, time_for
 from srds.common.model.settings import Settings
 
 
@@ -18,12 +19,17 @@ from srds.common.model.settings import Settings
 class Analysis:
     """A planned round. A load is a link's payload over the largest file asked for.
 
-    `average_load` is set if a mean over random demands was asked for, with its standard error.
+    `wants` has each asking user's file, by name. `worst_case` is true if it is known that no other
+    demand needs more. `remarks` are further `notes`. `average_load` is set if a mean over random
+    demands was asked for, with its standard error.
     """
 
     placement: Placement
     demand: Demand
     plan: Plan
+    wants: Mapping[str, str] = field(default_factory=dict)
+    worst_case: bool = False
+    remarks: tuple[str, ...] = ()
     average_load: Fraction | float | None = None
     average_load_error: float | None = None
 
@@ -48,11 +54,36 @@ class Analysis:
         return self.plan.loads(self.demand.network)
 
     @property
+    def cache_shares(self) -> dict[str, Fraction]:
+        """The part of every file that each user may cache, by its name."""
+        return dict(zip(self.demand.network.users, self.placement.budget.users, strict=True))
+
+    @property
     def time(self) -> float:
         """When the last server link or uplink is done. In a time of 1, the fastest server link
         carries the largest file asked for."""
         network = self.demand.network
         return self._amounts.seconds(network, self.largest_file) * max(network.server_rates)
+
+    @property
+    def objective(self) -> Fraction | float:
+        """What a scheme is judged by: the max link load, or the time where links differ in speed.
+        It is a fraction only if it is exact."""
+        network = self.demand.network
+        if network.upload_links:
+            return self.time
+        figure = self.server_time if network.unequal_rates else self.max_link_load
+        return figure if self.exact else float(figure)
+
+    @property
+    def server_time(self) -> Fraction:
+        """When the last server link is done. On equal links, this is the largest of their loads."""
+        return time_for(self.demand.network, self._amounts.server) / self.largest_file
+
+    @property
+    def quantity(self) -> str:
+        """What `objective` and `average_load` are: "max link load" or "time"."""
+        return quantity_of(self.demand.network)
 
     @property
     def max_link_load(self) -> Fraction:
@@ -73,12 +104,13 @@ class Analysis:
 
     @property
     def exact(self) -> bool:
-        """False if a linear program, or the pricing of uploads, had a part in the loads."""
-        return not (self.plan.solved or self.placement.solved)
+        """False if a solver, or an iteration that only approaches its limit, gave the loads."""
+        return not (self.plan.approximate or self.placement.solved)
 
     @property
     def notes(self) -> list[str]:
-        return [note for note in (self.placement.note, self.plan.note) if note]
+        notes = (self.placement.note, self.plan.note, *self.remarks)
+        return [note for note in dict.fromkeys(notes) if note]
 
     def check(self) -> None:
         """Raise PlanError unless every user can decode its file."""

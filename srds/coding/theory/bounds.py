@@ -2,13 +2,16 @@
 
 If some users have all their relays within x relays, then those x links are one shared link for
 them. So a bound for a shared link, over x, is a bound on the busiest link. Such a set is a cut.
+Where links differ in speed, x is the sum of their speeds, and the bound is on the round's time.
 Here each cut is taken alone; all_cuts.py takes them together.
 """
 
 import itertools
+import math
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from fractions import Fraction
-from math import ceil, comb
+from math import comb
 from typing import NamedTuple
 
 from srds.coding.model.placement import Budget
@@ -18,6 +21,7 @@ from srds.common.model.network import Network
 
 _MAX_RELAYS_FOR_ALL_CUTS = 12
 _SIZES_TRIED = 8  # For each cut, where files are unequal.
+_COUNTS_TRIED = 32  # Of users, for each cut, where caches are unequal.
 
 SharedLinkBound = Callable[[int, Fraction], Fraction]
 """The least load of one link to this many users, who cache this share and want different files."""
@@ -77,9 +81,11 @@ class _Requester(NamedTuple):
 
 
 class Cuts:
-    """For each number of relays, the cut whose users lack most: it gives the highest bound.
+    """The cuts that may give the highest bound. A cut may leave out any users of its relays.
 
-    `wanted` gives each asking user's file. Without `sizes` the files are equal.
+    `wanted` gives each asking user's file, and a cut has one user for each. Without `sizes` the
+    files are equal. A cut has at most `most_users`: that and a file for each user give the worst
+    case of a library that has fewer files than users.
     """
 
     def __init__(
@@ -88,41 +94,75 @@ class Cuts:
         budget: Budget,
         wanted: Mapping[int, int],
         sizes: Sequence[int] | None = None,
+        most_users: int | None = None,
     ) -> None:
-        asking, self._own_links = [], Fraction(0)
+        asking, speeds = [], network.exact_speeds
+        self._own_links = Fraction(0)
         for user, file in wanted.items():
             size, relays = sizes[file] if sizes else 1, frozenset(network.relays_of[user])
             share = min(budget.users[user] + budget.relay * len(relays), Fraction(1))
             asking.append(_Requester(file, size, share, relays))
-            self._own_links = max(self._own_links, size * (1 - budget.users[user]) / len(relays))
-        asking.sort(key=lambda one: (-one.size, one.share))
-        self._unit = asking[0].size or 1
-        lacks = [float(one.size * (1 - one.share)) for one in asking]
-        self._cuts: dict[int, list[_Requester]] = {}
-        most: dict[int, float] = {}
-        for relays in _relay_sets(len(network.relays), [one.relays for one in asking]):
-            inside: dict[int, int] = {}  # One user for each file.
-            for place, one in enumerate(asking):
-                if one.relays <= relays:
-                    inside.setdefault(one.file, place)
-            if (lacked := sum(lacks[place] for place in inside.values())) > most.get(
-                len(relays), 0
-            ):
-                most[len(relays)] = lacked
-                self._cuts[len(relays)] = [asking[place] for place in inside.values()]
+            # A time counts only the server's links, which do not carry what the relays hold.
+            lacked = size * (1 - (share if network.unequal_rates else budget.users[user]))
+            self._own_links = max(self._own_links, lacked / sum(speeds[r] for r in relays))
+        asking.sort(key=lambda one: one.share)
+        self._unit = max(one.size for one in asking) or 1
+        # By the number of users and their mean share: the most that a file's size over speed is.
+        self._weights: dict[int, dict[Fraction, Fraction]] = defaultdict(dict)
+        for users, speed in _slowest_cuts(asking, speeds).items():
+            for count, share, size in _selections(users, most_users):
+                weights = self._weights[count]
+                weights[share] = max(size / speed, weights.get(share, Fraction(0)))
 
     def least_load(self, bound: SharedLinkBound) -> Fraction:
-        """In units of the largest file asked for. A user's own links are a cut as well.
-
-        Unequal caches count as their mean, and unequal files as the smallest that is counted.
-        """
+        """In units of the largest file asked for. A user's own links are a cut as well."""
         best = self._own_links
-        for relays, users in self._cuts.items():
-            ends = list({user.size: count for count, user in enumerate(users, 1)}.values())
-            for count in ends[:: -ceil(len(ends) / _SIZES_TRIED)]:
-                share = sum((user.share for user in users[:count]), Fraction(0)) / count
-                best = max(best, users[count - 1].size * bound(count, share) / relays)
+        for count, weights in self._weights.items():
+            heaviest = Fraction(0)
+            for share, weight in sorted(weights.items()):
+                if weight > heaviest:  # Or else a cut with smaller caches gives more.
+                    heaviest = weight
+                    best = max(best, weight * bound(count, share))
         return best / self._unit
+
+
+_Users = tuple[tuple[int, Fraction], ...]
+"""The size of each user's file and its share, from the smallest cache up."""
+
+
+def _slowest_cuts(
+    asking: Sequence[_Requester], speeds: Sequence[Fraction]
+) -> dict[_Users, Fraction]:
+    """The users of each set of relays, one for each file, and the least speed of such a set."""
+    slowest: dict[_Users, Fraction] = {}
+    for relays in _relay_sets(len(speeds), [one.relays for one in asking]):
+        inside: dict[int, _Requester] = {}
+        for one in asking:
+            if one.relays <= relays:
+                inside.setdefault(one.file, one)
+        if users := tuple((one.size, one.share) for one in inside.values()):
+            speed = sum((speeds[relay] for relay in relays), Fraction(0))
+            slowest[users] = min(speed, slowest.get(users, speed))
+    return slowest
+
+
+def _selections(users: _Users, most: int | None) -> Iterator[tuple[int, Fraction, int]]:
+    """The ways to leave out the users with the smallest files, and those with the largest caches.
+
+    Each gives how many remain, their mean share, and the size that all their files reach.
+    """
+    for least in _some(sorted({size for size, _ in users}), _SIZES_TRIED):
+        shares = [share for size, share in users if size >= least][:most]
+        # Among users with equal caches, each further one raises the bound.
+        alike = shares.count(shares[0])
+        totals = list(itertools.accumulate(shares[alike:], initial=shares[0] * alike))
+        for count in {*_some(range(alike, len(shares)), _COUNTS_TRIED), len(shares)}:
+            yield count, totals[count - alike] / count, least
+
+
+def _some(values: Sequence[int], most: int) -> Sequence[int]:
+    """The first, and others at even steps."""
+    return values[:: math.ceil(len(values) / most) or 1]
 
 
 def _relay_sets(count: int, users: Sequence[frozenset[int]]) -> Iterator[frozenset[int]]:

@@ -1,7 +1,10 @@
-"""Loads in closed form, for equal files, equal caches and distinct demands."""
+"""Loads in closed form, for equal files, equal caches and distinct demands.
+
+Where the server's links differ in speed, these are times.
+"""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from fractions import Fraction
 from math import comb
 
@@ -18,6 +21,17 @@ def mixture(users: int, share: Fraction, *, decentralized: bool = False) -> Mixt
     if not decentralized:
         return memory_sharing(users, share)
     return [(t, comb(users, t) * share**t * (1 - share) ** (users - t)) for t in range(users + 1)]
+
+
+def quantity_of(network: Network) -> str:
+    """What schemes on this network are judged by."""
+    return "time" if network.judged_by_time else "max link load"
+
+
+def time_for(network: Network, loads: Iterable[Fraction | float]) -> Fraction:
+    """When the server's links are done with these loads, if the fastest has a speed of 1."""
+    speeds = network.exact_speeds
+    return max(Fraction(load) / speed for load, speed in zip(loads, speeds, strict=True))
 
 
 def theorem_1(relays: int, t: int) -> Fraction:
@@ -37,7 +51,8 @@ def theorem_1(relays: int, t: int) -> Fraction:
 
 def network_coding(network: Network, parts: Mixture) -> Fraction:
     users, degree = len(network.users), min(map(len, network.relays_of))
-    return mean(parts, lambda t: Fraction(users - t, degree * (t + 1)))
+    load = mean(parts, lambda t: Fraction(users - t, degree * (t + 1)))
+    return time_for(network, [load] * len(network.relays))
 
 
 def direct(network: Network, parts: Mixture) -> Fraction:
@@ -60,7 +75,7 @@ def direct(network: Network, parts: Mixture) -> Fraction:
         for relay in range(len(loads)):
             for count, number in Counter(ways[carriers[:, relay]].tolist()).items():
                 loads[relay] += part * Fraction(number, count * comb(users, t))
-    return max(loads)
+    return time_for(network, loads)
 
 
 def mean(parts: Mixture, load: Callable[[int], Fraction]) -> Fraction:
