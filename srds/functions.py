@@ -23,6 +23,7 @@ from srds.coding.theory.analysis import Analysis as Analysis
 from srds.common.model.errors import InputError as InputError
 from srds.common.model.errors import SrdsError as SrdsError
 from srds.common.model.network import Network as Network
+from srds.common.model.units import cache_warnings
 from srds.launch.one_round import run_round
 from srds.launch.results import RunResult as RunResult
 from srds.report import curves
@@ -30,9 +31,11 @@ from srds.report.curves import Point as Point
 from srds.report.optimality import lower_bounds
 from srds.scenarios.average import Popularity, average_load
 from srds.scenarios.given_settings import make_settings
+from srds.scenarios.network_file import check_path
 from srds.scenarios.network_file import read_network as read_network
 from srds.scenarios.own_scheme import name_of
 from srds.scenarios.scenario import Files, NamedRequest, Scenario
+from srds.scenarios.worst_demand import with_worst_demand
 
 Size = str | int | float | Fraction
 Library = int | Sequence[int]
@@ -57,30 +60,32 @@ def plan(
     average: str | None = None,
     **settings: object,
 ) -> Analysis:
-    """One round's exact loads. A planner of one's own is checked, and may raise PlanError.
+    """One round's loads. A planner of one's own is checked, and may raise PlanError.
 
     With `average`, which is "uniform" or such as "zipf:0.8", the result has an `average_load` too.
     """
     popularity = _popularity(average)
     given = settings | {"cache": cache, "scheme": scheme}
     scenario = _scenario(network, _numbered(files), wants, given)
+    if wants is None:
+        scenario = with_worst_demand(scenario)
     analysis = scenario.analyse()
     if not popularity:
         return analysis
-    mean = average_load(scenario, analysis, popularity)
-    for note in mean.notes:
-        warnings.warn(note, stacklevel=2)
-    return replace(analysis, average_load=mean.load, average_load_error=mean.error)
+    return average_load(scenario, analysis, popularity).added_to(analysis)
 
 
 def bounds(
     network: Network, files: Library, cache: Size, *, wants: Wants | None = None, **settings: object
-) -> dict[str, Fraction]:
-    """The lower bounds that bind the round which `plan` would plan, by what each assumes.
+) -> dict[str, Fraction | float]:
+    """The lower bounds on the `objective` of `plan`, by what each assumes. Without `wants`, and
+    for equal files, they are on the worst case.
 
     There are none with uploads, since every bound assumes one-way links.
     """
     scenario = _scenario(network, _numbered(files), wants, settings | {"cache": cache})
+    if wants is None:
+        scenario = replace(scenario, worst_case=scenario.files.equal)
     return {} if scenario.network.upload_links else dict(lower_bounds(scenario))
 
 
@@ -103,15 +108,21 @@ def curve(
     scenario = _scenario(network, _numbered(files), None, {"solver_s": curves.SOLVER_S} | settings)
     own = dict(scenario.own_functions)
     names = [_register(scheme, own) if callable(scheme) else str(scheme) for scheme in schemes]
+    typed = None if caches is None else [str(cache) for cache in caches]
     sizes = (
         curves.usual_caches(scenario)
-        if caches is None
-        else sorted({curves.in_files(scenario, str(cache)) for cache in caches})
+        if typed is None
+        else sorted(set(map(scenario.in_files, typed)))
     )
     if not sizes:
         raise InputError("caches is empty: give at least one size")
+    if typed and sizes[-1] <= 1 < len(scenario.files.names):  # Shares, most likely.
+        for warning in cache_warnings(typed)[:1]:
+            warnings.warn(warning, stacklevel=2)
     scenario = replace(scenario, own_functions=own)
-    points = curves.curve_points(scenario, names, sizes, popularity, warnings.warn)
+    points = curves.curve_points(
+        scenario, names, sizes, popularity, warnings.warn, with_corners=caches is None
+    )
     return [point._replace(scheme=curves.label_of(point.scheme)) for point in points]
 
 
@@ -127,13 +138,18 @@ def run(
     **settings: object,
 ) -> RunResult:
     """One round on real processes, as `srds run` does it."""
+    for name, path in (("library", library), ("out", out)):
+        check_path(name, path)
     files = Files.in_library(Path(library), warnings.warn)
     settings |= {"cache": cache, "scheme": scheme}
     for key, kind in (("scheme", "planner"), ("placement", "placement")):
         if callable(function := settings.get(key)):
             settings[key] = name_of(function, kind)
     scenario = _scenario(network, files, wants, settings)
-    return run_round(scenario, Path(library), Path(out), overwrite=overwrite)
+    if wants is None:
+        scenario = with_worst_demand(scenario)
+    result = run_round(scenario, Path(library), Path(out), overwrite=overwrite)
+    return replace(result, notes=[*result.notes, *scenario.notes])
 
 
 def _numbered(files: object) -> Files:
@@ -141,8 +157,9 @@ def _numbered(files: object) -> Files:
         return Files.numbered(int(files))
     if isinstance(files, Iterable) and not isinstance(files, str | bytes | Mapping):
         with contextlib.suppress(TypeError, ValueError, OverflowError):
-            sizes = [int(size) for size in files]
-            return Files.numbered(len(sizes), sizes)
+            given = list(files)
+            if (sizes := [int(size) for size in given]) == given:
+                return Files.numbered(len(sizes), sizes)
     raise InputError(f"files must be a whole number, or a list of sizes in bytes; not {files!r}")
 
 
@@ -174,6 +191,8 @@ def _scenario(
         raise InputError(
             f"network must be a Network, such as Network.combination(4, 2); not {network!r}"
         )
+    if given.get("cache", "") is None:
+        raise InputError("cache must be a number of files, or text such as '25%'; not None")
     values = {
         key: value.item() if isinstance(value, np.generic) else value
         for key, value in given.items()
@@ -189,4 +208,7 @@ def _scenario(
     values |= {key: str(values[key]) for key in ("cache", "relay_cache") if key in values}
     settings = make_settings(**values | dict.fromkeys(names))
     scenario = Scenario.of(network.with_defaults(**rates), settings, files, _requests(wants))
-    return replace(scenario, own_functions=own).with_settings(**names)
+    notes = tuple(cache_warnings([settings.cache, settings.relay_cache, *network.caches]))
+    for note in notes:
+        warnings.warn(note, stacklevel=3)
+    return replace(scenario, own_functions=own, notes=notes).with_settings(**names)

@@ -41,9 +41,32 @@ def test_mistakes_are_named(library, tmp_path):
         (lambda: srds.plan((4, 2), 6, 2), "must be a Network"),
         (lambda: srds.curve(PAPER, 6, scheme="srds"), r"write schemes=\["),
         (lambda: srds.curve(PAPER, 6, schemes="srds"), "schemes must be a list"),
+        (lambda: srds.plan(PAPER, [1.5, 2], 1), "files must be a whole number"),
+        (lambda: srds.plan(PAPER, 6, None), "cache must be a number"),
+        (lambda: srds.Network.combination(4.0, "2"), "must be whole numbers"),
+        (lambda: srds.Network.from_links([("r", ["a"])]), "links must map relays"),
+        (lambda: srds.Network.from_links({"r": "alice"}), "to a list of names"),
+        (lambda: srds.Network.from_links({"r": [1, 2]}), "to a list of names"),
+        (lambda: srds.Network.from_links({"r": ["a"]}, caches={"a": 0.5}), "caches must map"),
+        (lambda: srds.Network.from_links({"r": ["a"]}, rates=[100]), "rates must map"),
+        (lambda: srds.Network.from_links({"r": ["a"]}, uploads={"a": 5}), "uploads must map"),
+        (lambda: srds.read_network(None), "path must be a path"),
+        (lambda: srds.run(PAPER, library, 0, None), "out must be a path"),
+        (lambda: srds.place(PAPER, 6, 2).layout(-1), "whole number of bytes"),
+        (lambda: srds.place(PAPER, 6, 2).layout(30).held_by_user(6), "no user 6"),
+        (lambda: srds.place(PAPER, 6, 2).layout(30).held_by_relay("relay-1"), "give its number"),
     ]:
         with pytest.raises(srds.InputError, match=cause):
             call()
+
+
+def test_a_result_says_what_was_computed():
+    with pytest.warns(UserWarning, match="that part of one file"):
+        planned = srds.plan(PAPER, 6, 0.25, wants={"user-2": "file-5"})
+    assert "write 25%" in planned.notes[0] and planned.cache_shares["user-1"] == Fraction(1, 24)
+    assert (planned.wants, planned.worst_case) == ({"user-2": "file-5"}, False)
+    with pytest.warns(UserWarning, match="that part of one file"):
+        srds.curve(PAPER, 6, schemes=["routing"], caches=[0.25, 0.5])
 
 
 def test_numpys_numbers_are_numbers():

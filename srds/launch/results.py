@@ -6,7 +6,8 @@ from fractions import Fraction
 from typing import Any, NamedTuple
 
 from srds.coding.theory.analysis import Analysis
-from srds.common.model.network import SERVER
+from srds.coding.theory.formulas import time_for
+from srds.common.model.network import SERVER, Network
 from srds.scenarios.scenario import Scenario
 
 RESULT_FORMAT = 1
@@ -113,6 +114,19 @@ class RunResult:
         }
 
 
+def objective_of(result: RunResult, network: Network) -> float:
+    """The measured counterpart of `Analysis.objective`."""
+    return result.time.files if result.time and network.judged_by_time else result.max_link_load
+
+
+def beside_routing(result: RunResult, network: Network) -> tuple[float, float]:
+    """The busiest server link's load, and the same for uncoded routing. Where those links differ in
+    speed, the time of the last to finish."""
+    links = [link for link in result.links if link.source == SERVER]
+    own = time_for(network, [link.load for link in links])
+    return float(own), float(time_for(network, [link.routing_load for link in links]))
+
+
 def plan_json(
     scheme: str, analysis: Analysis, routing_load: float, time: RoundTime
 ) -> dict[str, Any]:
@@ -120,7 +134,12 @@ def plan_json(
         {"from": source, "to": to, **_load("load", load, analysis.exact)}
         for (source, to), load in analysis.loads.items()
     ]
-    return _head(scheme, analysis, routing_load, time, exact=analysis.exact) | {"links": links}
+    return _head(scheme, analysis, routing_load, time, exact=analysis.exact) | {
+        "links": links,
+        "quantity": analysis.quantity,
+        "wants": analysis.wants,
+        "worst_case": analysis.worst_case,
+    }
 
 
 def _head(

@@ -8,13 +8,16 @@ from fractions import Fraction
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
+
 from srds.coding.schemes import SCHEMES, WITH_ELIMINATION
+from srds.coding.solvers.lp import Floats
 from srds.common.model.errors import InputError
 from srds.common.model.text import quoted
 from srds.common.store.storage import drafted
 from srds.launch.workspace import check_writable
 from srds.report.curves import CLASSIC_BOUND, Point, label_of
-from srds.report.optimality import ANY_CACHES, PLAIN_CACHES
+from srds.report.optimality import ANY_CACHES, PLAIN_CACHES, of_placement
 from srds.scenarios.average import Popularity
 from srds.scenarios.scenario import Scenario
 
@@ -45,6 +48,7 @@ _BOUND_STYLES = {
     ANY_CACHES: "-",
     PLAIN_CACHES: ":",
 }  # The placement's own bound has dashes and dots.
+_GAP_STEPS = 500  # Lines cross between their points, and the shading follows them.
 _RING: dict[str, Any] = {"fillstyle": "none", "markersize": 10}
 
 
@@ -54,11 +58,8 @@ class View(NamedTuple):
     loads: tuple[float, float] | None = None
     average: Popularity | None = None
 
-    def load_of(self, point: Point) -> float:
-        return float(point.load if point.average_load is None else point.average_load)
-
     def shows(self, point: Point) -> bool:
-        return not self.loads or self.loads[0] <= self.load_of(point) <= self.loads[1]
+        return not self.loads or self.loads[0] <= point.drawn_load <= self.loads[1]
 
 
 def check_curve_path(path: Path) -> None:
@@ -80,13 +81,14 @@ def _write_csv(path: Path, points: Sequence[Point], view: View) -> None:
     averages = ["average_load", "average_load_exact", "average_load_error"] if view.average else []
     with open(path, "w", newline="", encoding="utf-8") as file:
         table = csv.writer(file)
-        table.writerow(["scheme", "cache", "load", "load_exact", "source", "note", *averages])
+        first = ["scheme", "cache", "load", "load_exact", "source", "note"]
+        table.writerow([*first, *averages, "cache_exact", "quantity", "worst_case"])
         for point in filter(view.shows, points):
             row = [label_of(point.scheme), f"{float(point.cache):.6g}", *_cells(point.load)]
             row += [point.source, point.note]
             if averages:
                 row += [*_cells(point.average_load), _cells(point.average_load_error)[0]]
-            table.writerow(row)
+            table.writerow([*row, point.cache, point.quantity, str(point.worst_case).lower()])
 
 
 def _cells(load: Fraction | float | None) -> tuple[str, str]:
@@ -110,7 +112,7 @@ def _write_figure(
         colour, marker = _look(scheme)
         look: dict[str, Any] = {"color": colour, "zorder": 4 - number / len(lines)}  # First on top.
         by_formula = any(point.source == "formula" for point in own)
-        caches, loads = _coordinates(own, view)
+        caches, loads = _coordinates(own)
         axes.plot(
             caches,
             loads,
@@ -123,13 +125,14 @@ def _write_figure(
         )
         if any(errors := [point.average_load_error or 0 for point in own]):
             axes.errorbar(caches, loads, errors, fmt="none", capsize=2, **look)
-        axes.plot(*_coordinates(measured[scheme], view), "o", **_RING, **look)
+        axes.plot(*_coordinates(measured[scheme]), "o", **_RING, **look)
     if any(measured.values()):
         axes.plot([], [], "o", color="0.3", label="measured on real processes", **_RING)
     if not view.average:  # The bounds are on the worst case, and an average may be below them.
-        _draw_bounds(axes, points, lines, view)
-    uploads = scenario.network.upload_links
-    quantity = "time (files at a server link's rate)" if uploads else "max link load (files)"
+        _draw_bounds(axes, points, lines, scenario)
+    quantity = "max link load (files)"
+    if scenario.network.judged_by_time:
+        quantity = "time (files at the fastest server link's rate)"
     axes.set_title(_title(scenario, view), parse_math=False)
     axes.set_xlabel("Cache size M (files)")
     axes.set_ylabel(f"Average {quantity}" if view.average else quantity.capitalize())
@@ -137,7 +140,7 @@ def _write_figure(
     if min(caches) < max(caches):
         axes.set_xlim(min(caches), max(caches))
     # network-coding starts far above the rest, and would flatten them if it set the scale.
-    peaks = sorted(max(map(view.load_of, own)) for own in lines.values())
+    peaks = sorted(max(_coordinates(own)[1]) for own in lines.values())
     axes.set_ylim(view.loads or (0, 1.05 * min(peaks[-1], 1.5 * peaks[0]) or 1))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.grid(alpha=0.25)
@@ -157,29 +160,39 @@ def _look(scheme: str) -> tuple[str, str]:
 
 
 def _draw_bounds(
-    axes: "Axes", points: Sequence[Point], lines: dict[str, list[Point]], view: View
+    axes: "Axes", points: Sequence[Point], lines: dict[str, list[Point]], scenario: Scenario
 ) -> None:
     """Shade from the lowest line down to the highest bound that binds every line."""
     bounds = _by_scheme(p for p in points if p.source == "bound" and p.scheme != CLASSIC_BOUND)
-    if not bounds:
-        return
     for name, own in bounds.items():
         style = _BOUND_STYLES.get(name, "-.")
-        axes.plot(
-            *_coordinates(own, view), style, color="0.25", linewidth=1, label=f"bound: {name}"
-        )
+        axes.plot(*_coordinates(own), style, color="0.25", linewidth=1, label=f"bound: {name}")
+    # A demand that may not be the worst does not show what can be achieved.
+    achieved = [[p for p in own if p.worst_case == scenario.files.equal] for own in lines.values()]
+    if not bounds or not any(achieved):
+        return
     if any(scheme.place for name, scheme in SCHEMES.items() if name in lines):
         bounds = {ANY_CACHES: bounds[ANY_CACHES]}
-    above, below = _loads_by_cache(lines), _loads_by_cache(bounds)
-    caches = sorted(above)
+    corners = [float(point.cache) for point in points]
+    caches = np.union1d(corners, np.linspace(min(corners), max(corners), _GAP_STEPS))
+    scope = list(bounds)[-1]  # It assumes most.
+    if scope not in (ANY_CACHES, PLAIN_CACHES):
+        scope = of_placement(scenario.settings.placement)
+    if not scenario.files.equal:
+        scope += " and these requests"
     axes.fill_between(
-        list(map(float, caches)),
-        [max(below[cache]) for cache in caches],
-        [min(above[cache]) for cache in caches],
+        caches,
+        np.fmax.reduce([_drawn_at(caches, own) for own in bounds.values()]),
+        np.fmin.reduce([_drawn_at(caches, own) for own in achieved if own]),
         color="0.87",
         linewidth=0,
-        label="gap: the optimum is in here",
+        label=f"gap: the optimum is in here,\nfor {scope}",
     )
+
+
+def _drawn_at(caches: Floats, line: Sequence[Point]) -> Floats:
+    """The height of a line's strokes, which is not a number beyond its ends."""
+    return np.asarray(np.interp(caches, *_coordinates(line), left=np.nan, right=np.nan))
 
 
 def _by_scheme(points: Iterable[Point]) -> dict[str, list[Point]]:
@@ -189,16 +202,8 @@ def _by_scheme(points: Iterable[Point]) -> dict[str, list[Point]]:
     return lines
 
 
-def _loads_by_cache(lines: dict[str, list[Point]]) -> dict[Fraction, list[float]]:
-    loads = defaultdict(list)
-    for line in lines.values():
-        for point in line:
-            loads[point.cache].append(float(point.load))
-    return loads
-
-
-def _coordinates(points: Sequence[Point], view: View) -> tuple[list[float], list[float]]:
-    return [float(point.cache) for point in points], list(map(view.load_of, points))
+def _coordinates(points: Sequence[Point]) -> tuple[list[float], list[float]]:
+    return [float(point.cache) for point in points], [float(point.drawn_load) for point in points]
 
 
 def _title(scenario: Scenario, view: View) -> str:
@@ -208,6 +213,8 @@ def _title(scenario: Scenario, view: View) -> str:
         parts.append(f"r={network.combination_degree}")
     parts += [f"K={len(network.users)}", f"N={len(scenario.files.names)}"]
     parts.append(f"{label_of(scenario.settings.placement)} placement")
+    if network.unequal_rates:
+        parts.append(f"slowest link {min(network.speeds):.3g} of the fastest")
     if network.upload_links:
         ratios = sorted({rate / max(network.server_rates) for rate in network.upload_rates})
         span = " to ".join(dict.fromkeys(f"{ratio:.3g}" for ratio in (ratios[0], ratios[-1])))

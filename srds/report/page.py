@@ -14,7 +14,7 @@ from srds.common.model.errors import InputError, SrdsError
 from srds.common.model.network import SERVER
 from srds.common.model.text import human_bytes, printable, quoted
 from srds.common.store.storage import drafted
-from srds.launch.results import RunResult
+from srds.launch.results import RunResult, objective_of
 from srds.launch.workspace import check_outside, check_writable
 from srds.report.optimality import gap_of
 from srds.report.page_messages import picker_data
@@ -75,7 +75,7 @@ def _page(scenario: Scenario, result: RunResult, command: str) -> str:
         data["picker"] = picker_data(scenario, result)
     except SrdsError as error:
         absent = [tag("p", f"The messages are not listed: {error}.", id="no-picker")]
-    gap = gap_of(scenario, result.max_link_load)
+    gap = gap_of(scenario, objective_of(result, scenario.network))
     style, script = ("\n".join(map(_asset, names)) for names in (_STYLES, _SCRIPTS))
     return Template(_asset("report/report.html")).substitute(
         style=style,
@@ -85,9 +85,9 @@ def _page(scenario: Scenario, result: RunResult, command: str) -> str:
         data=json.dumps(data).replace("<", "\\u003c"),  # So that no name can end the element.
         setup=markup(tag("p", _setup(scenario), kind="hint")),
         notes=markup(*(tag("p", f"Note: {note}.", kind="notice") for note in result.notes)),
-        tiles=markup(*tiles(result, gap)),
+        tiles=markup(*tiles(result, scenario.network, gap)),
         no_picker=markup(*absent),
-        schemes=markup(scheme_table(result, other_schemes(scenario))),
+        schemes=markup(scheme_table(result, scenario.network, other_schemes(scenario))),
         bounds=markup(*bounds(gap)),
         links=markup(link_table(result)),
         users=markup(user_table(result)),

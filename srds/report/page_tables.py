@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Sequence
 from xml.etree.ElementTree import Element, tostring
 
-from srds.common.model.network import SERVER
+from srds.common.model.network import SERVER, Network
 from srds.common.model.text import human_bytes, printable
-from srds.launch.results import RunResult, UserResult
+from srds.launch.results import RunResult, UserResult, beside_routing
 from srds.report.optimality import Gap
 from srds.report.page_schemes import SchemeLoads
 
@@ -34,17 +34,19 @@ def markup(*elements: Element) -> str:
     return "\n".join(tostring(element, "unicode", method="html") for element in elements)
 
 
-def tiles(result: RunResult, gap: Gap | None) -> list[Element]:
+def tiles(result: RunResult, network: Network, gap: Gap | None) -> list[Element]:
     def tile(label: str, figure: str, note: str) -> Element:
         return tag("div", label, tag("b", figure), tag("span", note), kind="tile")
 
-    load, routing = result.max_server_link_load, result.routing_load
-    change = round(100 * (1 - load / routing)) if routing else 0
+    own, routing = beside_routing(result, network)
+    against = "Time against routing" if network.unequal_rates else "Load against routing"
+    change = round(100 * (1 - own / routing)) if routing else 0
     saving = f"{abs(change)}% {'less' if change > 0 else 'more'}" if change else "the same"
     asked = [user for user in result.users if user.file is not None]
     sent = sum(link.payload_bytes for link in result.links if link.source == SERVER)
     if gap:
-        ratio = "optimal" if gap.optimal else f"{gap.ratio(gap.best):.2f} times"
+        times = gap.ratio(gap.best)
+        ratio = "optimal" if gap.optimal else "above" if times is None else f"{times:.2f} times"
         note = f"{float(gap.best.load):.4f}, for {gap.best.assumes}"
         quality = [tile("Against the lower bound", ratio, note)]
     else:
@@ -55,8 +57,8 @@ def tiles(result: RunResult, gap: Gap | None) -> list[Element]:
         note = f"{result.time.files:.4f} of a server link's time for a file"
         quality.append(tile("Time at these rates", f"{result.time.seconds:.3g} s", note))
     return [
-        tile("Load against routing", saving, f"uncoded and from the server, it is {routing:.4f}"),
-        tile("Busiest server link", f"{load:.4f}", "of a file, as measured"),
+        tile(against, saving, f"uncoded and from the server, it is {routing:.4f}"),
+        tile("Busiest server link", f"{result.max_server_link_load:.4f}", "of a file, as measured"),
         *quality,
         tile(
             "Files verified",
@@ -103,7 +105,7 @@ def verdict(user: UserResult) -> str:
     return {True: "✓ verified", False: "✕ not verified", None: "asked for nothing"}[user.verified]
 
 
-def scheme_table(result: RunResult, others: Iterable[SchemeLoads]) -> Element:
+def scheme_table(result: RunResult, network: Network, others: Iterable[SchemeLoads]) -> Element:
     own = SchemeLoads(
         result.scheme,
         max(link.planned_load for link in result.links if link.source == SERVER),
@@ -111,7 +113,7 @@ def scheme_table(result: RunResult, others: Iterable[SchemeLoads]) -> Element:
         "",
         result.time.files if result.time else None,
     )
-    by_time = any(link.upload for link in result.links)
+    by_time = network.judged_by_time
 
     def figure(plan: SchemeLoads) -> float:
         return (plan.time if by_time else plan.server_load) or 0
@@ -146,11 +148,12 @@ def bounds(gap: Gap | None) -> list[Element]:
             "tr",
             tag("td", gap.scope(bound)),
             _load(float(bound.load)),
-            tag("td", f"{gap.ratio(bound):.3f}", kind="number"),
+            tag("td", gap.ratio_text(bound), kind="number"),
         )
         for bound in gap.bounds
     )
-    return [tag("p", gap.verdict(), id="verdict"), _table(["Bound for"], ["Load", "Ratio"], rows)]
+    listed = _table(["Bound for"], [gap.quantity.capitalize(), "Ratio"], rows)
+    return [tag("p", gap.verdict(), id="verdict"), listed]
 
 
 def _name(node: str) -> Element:

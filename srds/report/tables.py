@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from fractions import Fraction
 
 from srds.coding.theory.analysis import Analysis
-from srds.common.model.network import SERVER
+from srds.common.model.network import SERVER, Network
 from srds.common.model.text import human_bytes, printable
-from srds.launch.results import RoundTime, RunResult
+from srds.launch.results import RoundTime, RunResult, beside_routing
 from srds.report.columns import table
 from srds.report.optimality import Gap
 from srds.scenarios.average import Average, Popularity
@@ -14,22 +14,23 @@ from srds.scenarios.average import Average, Popularity
 _MAX_USER_LINKS = 30
 
 
-def exactly(load: Fraction, exact: bool = True) -> str:
-    """The fraction, if it is short enough to mean something to a reader."""
-    return str(load) if exact and len(str(load)) <= 16 else ""
+def exactly(load: Fraction | float, exact: bool = True) -> str:
+    """The fraction, if it is exact and short enough to mean something to a reader."""
+    return str(load) if exact and isinstance(load, Fraction) and len(str(load)) <= 16 else ""
 
 
-def saving(load: float, routing_load: float) -> str:
-    if not routing_load:
+def saving(network: Network, own: float, routing: float) -> str:
+    """From the time of the server's links, which on equal links is the load of the busiest."""
+    if not routing:
         return "The server's links carry nothing."
-    change = 1 - load / routing_load
+    change = 1 - own / routing
     verdict = f"{change:.0%} less than" if change > 0 else f"{-change:.0%} more than"
     if abs(change) < 0.005:
         verdict = "the same as"
-    return (
-        f"The busiest server link carries {load:.4f} of a file, "
-        f"{verdict} uncoded routing ({routing_load:.4f})."
-    )
+    fact = f"The busiest server link carries {own:.4f} of a file"
+    if network.unequal_rates:
+        fact = f"The last server link is done at time {own:.4f}"
+    return f"{fact}, {verdict} uncoded routing ({routing:.4f})."
 
 
 def timing(time: RoundTime, max_upload_load: float) -> str:
@@ -40,7 +41,7 @@ def timing(time: RoundTime, max_upload_load: float) -> str:
     return f"{uplink}The round takes {time.files:.4f} of a server link's time for a file{seconds}."
 
 
-def run_text(result: RunResult) -> str:
+def run_text(result: RunResult, network: Network) -> str:
     links = [
         [
             f"{link.source} -> {link.to}",
@@ -63,7 +64,7 @@ def run_text(result: RunResult) -> str:
     loads = [(link.source, link.load) for link in result.links]
     uploads = sum(link.upload for link in result.links)
     times = ", ".join(f"{phase} {seconds:.2f}" for phase, seconds in result.seconds.items())
-    summary = [saving(result.max_server_link_load, result.routing_load)]
+    summary = [saving(network, *beside_routing(result, network))]
     if result.time and result.time.seconds is not None:
         summary.append(timing(result.time, result.max_upload_load))
     return "\n\n".join(
@@ -77,7 +78,7 @@ def run_text(result: RunResult) -> str:
     )
 
 
-def plan_text(analysis: Analysis, routing_load: float, time: RoundTime, gap: Gap | None) -> str:
+def plan_text(analysis: Analysis, uncoded: Analysis, time: RoundTime, gap: Gap | None) -> str:
     links = [
         [f"{source} -> {to}", f"{float(load):.4f}", exactly(load, analysis.exact)]
         for (source, to), load in analysis.loads.items()
@@ -88,26 +89,29 @@ def plan_text(analysis: Analysis, routing_load: float, time: RoundTime, gap: Gap
     text = (
         _link_table(["link", "load", "exactly"], links, loads, len(network.upload_links))
         + f"\n\nMax link load: {float(analysis.max_link_load):.4f}{fraction and f' = {fraction}'}\n"
-        + saving(float(analysis.max_server_link_load), routing_load)
+        + saving(network, float(analysis.server_time), float(uncoded.server_time))
     )
     if any(network.rates) or network.upload_links:
         text += f"\n{timing(time, float(analysis.max_upload_load))}"
+    wants = analysis.wants
+    if analysis.worst_case and len(set(wants.values())) < len(wants) <= _MAX_USER_LINKS:
+        requests = ", ".join(f"{user}={printable(file)}" for user, file in wants.items())
+        text += f"\nNo demand needs more than this one: {requests}."
     if gap is None:
         return text
     bounds = [
-        [bound.assumes, f"{float(bound.load):.4f}", exactly(bound.load), f"{gap.ratio(bound):.3f}"]
+        [bound.assumes, f"{float(bound.load):.4f}", exactly(bound.load), gap.ratio_text(bound)]
         for bound in gap.bounds
     ]
-    head = ["lower bound for", "load", "exactly", "ratio"]
+    head = ["lower bound for", gap.quantity, "exactly", "ratio"]
     return f"{text}\n\n{table(head, bounds)}\n\n{gap.verdict()}"
 
 
-def average_text(mean: Average, popularity: Popularity, uploads: bool) -> str:
-    quantity = "time" if uploads else "max link load"
+def average_text(mean: Average, popularity: Popularity, quantity: str) -> str:
     text = f"Average {quantity} over {popularity} demands: {float(mean.load):.4f}"
     if mean.samples:
         return f"{text}, with a standard error of {mean.error:.4f} from {mean.samples} samples."
-    fraction = exactly(mean.load) if isinstance(mean.load, Fraction) else ""
+    fraction = exactly(mean.load)
     return f"{text}{fraction and f' = {fraction}'}, with every demand counted."
 
 

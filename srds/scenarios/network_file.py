@@ -1,5 +1,6 @@
 """Read a network file: TOML, as typed by a person."""
 
+import os
 import re
 import tomllib
 from collections.abc import Callable
@@ -15,7 +16,15 @@ from srds.common.model.units import CacheSize, parse_rate, parse_upload
 
 def read_network(path: Path | str) -> Network:
     """The network that a file describes. InputError names the place and cause of any fault."""
+    check_path("path", path)
     return _NetworkFile(Path(path)).read()
+
+
+def check_path(name: str, path: object) -> None:
+    """For an argument of the API, which may be anything."""
+    text = os.fspath(path) if isinstance(path, os.PathLike) else path
+    if not isinstance(text, str) or "\0" in text:
+        raise InputError(f"{name} must be a path, as text or a Path; not {path!r}")
 
 
 def _without_semicolons(text: str) -> str:

@@ -4,6 +4,7 @@ import os
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from fractions import Fraction
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ from srds.common.model.errors import InputError
 from srds.common.model.network import Network
 from srds.common.model.settings import Settings
 from srds.common.model.text import natural_order, quoted, suggestion
+from srds.common.model.units import CacheSize
 from srds.common.store.catalogue import MAX_FILES
 from srds.common.store.library import scan_library
 from srds.scenarios.own_scheme import OwnFunctions, scheme_for
@@ -36,6 +38,11 @@ class Files:
 
     names: Sequence[str]
     sizes: Sequence[int] | None = None
+
+    @property
+    def equal(self) -> bool:
+        """Whether all have one size, and are not empty."""
+        return not self.sizes or min(self.sizes) == max(self.sizes) > 0
 
     @classmethod
     def numbered(cls, count: int, sizes: Sequence[int] | None = None) -> "Files":
@@ -60,10 +67,14 @@ class Files:
 
 @dataclass(frozen=True)
 class Scenario:
+    """`worst_case` says that no other demand needs more than `wanted`. `notes` are for a person."""
+
     network: Network
     settings: Settings
     files: Files
     wanted: dict[int, int]  # Each asking user's file.
+    worst_case: bool = False
+    notes: tuple[str, ...] = ()
     own_functions: OwnFunctions = field(default_factory=dict)
 
     @classmethod
@@ -74,10 +85,11 @@ class Scenario:
         files: Files,
         requests: Iterable[NamedRequest] | None = None,
     ) -> "Scenario":
-        """With no requests, the i-th user asks for the i-th file, wrapping round."""
+        """With no requests, the i-th user asks for the i-th file, wrapping round. For a figure
+        to stand for the worst case, pass that to `with_worst_demand`."""
         if requests is None:
             wanted = {user: user % len(files.names) for user in range(len(network.users))}
-            return cls(network, settings, files, wanted)
+            return cls(network, settings, files, wanted, _all_differ(network, files, wanted))
         users = {name: user for user, name in enumerate(network.users)}
         numbers = {name: file for file, name in enumerate(files.names)}
         wanted = {}
@@ -99,7 +111,8 @@ class Scenario:
                 raise InputError(f"{where}: {quoted(user)} asks for two files in one round")
         if not wanted:
             raise InputError("no user asks for anything")
-        return cls(network, settings, files, dict(sorted(wanted.items())))
+        wanted = dict(sorted(wanted.items()))
+        return cls(network, settings, files, wanted, _all_differ(network, files, wanted))
 
     def with_settings(self, **changes: object) -> "Scenario":
         return replace(self, settings=structs.replace(self.settings, **changes))
@@ -112,6 +125,12 @@ class Scenario:
         return budget_for(
             self.network, self.settings, len(self.files.names), sum(sizes) if sizes else None
         )
+
+    def in_files(self, cache: str) -> Fraction:
+        """A cache size as typed, in files."""
+        files, sizes = len(self.files.names), self.files.sizes
+        share = CacheSize.parse(cache).share(files, sum(sizes) if sizes else None)
+        return files * share
 
     def place(self) -> Placement:
         return place(self.scheme(), self.network, self.budget(), self.settings)
@@ -133,7 +152,18 @@ class Scenario:
         scheme, sizes = self.scheme(), self.files.sizes
         settings = fitted_to_files(self.settings, self.network, sizes or ())
         placement = place(scheme, self.network, self.budget(), settings)
-        return analyse(scheme, placement, settings, self.wanted, sizes)
+        users, names = self.network.users, self.files.names
+        return replace(
+            analyse(scheme, placement, settings, self.wanted, sizes),
+            wants={users[user]: names[file] for user, file in self.wanted.items()},
+            worst_case=self.worst_case,
+            remarks=self.notes,
+        )
+
+
+def _all_differ(network: Network, files: Files, wanted: dict[int, int]) -> bool:
+    """Whether everyone asks, each for another file of one size. That plan serves any demand."""
+    return files.equal and len(set(wanted.values())) == len(network.users)
 
 
 def _look_alikes(name: str) -> tuple[str, ...]:

@@ -54,6 +54,20 @@ def test_figures(tmp_path, name, sign):
     assert sign in (tmp_path / name).read_bytes()
 
 
+@pytest.mark.parametrize(
+    ("options", "scope"),
+    [
+        (["--only", "srds", "--placement", "decentralized"], "for the decentralized placement"),
+        (["--only", "srds"], "for the centralized placement"),
+        (["--only", "srds", "--placement", "grouped"], "for caches of plain bytes"),
+        (["--only", "srds,best"], "for any caches"),
+    ],
+)
+def test_the_gap_names_the_caches_whose_optimum_it_holds(tmp_path, options, scope):
+    invoke("curve", "-H", 3, *options, "--out", tmp_path / "c.svg")
+    assert f">{scope}<" in (tmp_path / "c.svg").read_text()
+
+
 def test_an_unknown_format_is_refused(tmp_path):
     assert ".png, .svg, .csv" in invoke("curve", "--out", tmp_path / "c.gif", status=2).stderr
 
@@ -61,7 +75,8 @@ def test_an_unknown_format_is_refused(tmp_path):
 def test_with_uploads_it_draws_the_time_and_no_bounds(tmp_path):
     rows, _ = curve(tmp_path, "--only", "routing", "--rate", "1Mbit/s", "--upload", "1Mbit/s")
     assert {row["scheme"] for row in rows} == {"routing"}
-    assert float(rows[2]["load"]) == pytest.approx(0.4, rel=1e-3)
+    (at_two,) = (row for row in rows if row["cache"] == "2")
+    assert (float(at_two["load"]), at_two["quantity"]) == (pytest.approx(0.4, rel=1e-3), "time")
 
 
 def test_a_scheme_has_its_colour_in_every_figure(tmp_path):

@@ -1,5 +1,7 @@
 import json
 
+import pytest
+
 from support.commands import invoke, make_library
 from support.networks import EXAMPLES
 
@@ -19,6 +21,44 @@ def test_json_has_exact_loads_and_no_measurements():
 def test_a_solved_load_is_not_called_exact():
     result = json.loads(invoke("plan", "-M", 2, "--scheme", "best", "--json").stdout)
     assert (result["max_link_load"], result["max_link_load_exact"]) == (0.444444, None)
+
+
+def test_a_load_that_algorithm_2_only_approaches_is_not_called_exact():
+    """The 16/15 of a file that the two users need is spread over three relays."""
+    wants = ["--want", "user-1=file-2", "--want", "user-4=file-2"]
+    result = json.loads(invoke("plan", *wants, "--json").stdout)
+    assert result["max_link_load"] == pytest.approx(16 / 45, rel=1e-4)
+    assert {link["load_exact"] for link in result["links"]} == {None}
+    assert "Max link load: 0.3556\n" in invoke("plan", *wants).stdout
+
+
+def test_a_bound_that_is_rounded_is_not_called_exact():
+    bounds = json.loads(invoke("plan", "-H", 6, "-r", 3, "-M", 4, "--json").stdout)["bounds"]
+    assert [bound["load_exact"] for bound in bounds[:2]] == ["1/2", None]
+
+
+@pytest.mark.parametrize("scheme", ["srds", "optimal"])
+def test_with_unequal_rates_the_verdict_is_on_the_time(tmp_path, scheme):
+    """One XOR of half a file, over links that together are 1.1 times the faster."""
+    (network := tmp_path / "net.toml").write_text(
+        '[relays.a]\nusers = ["u", "v"]\nrate = "100 Mbit/s"\n'
+        '[relays.b]\nusers = ["u", "v"]\nrate = "10 Mbit/s"\n'
+    )
+    options = ["plan", "--network", network, "-M", 1, "--scheme", scheme]
+    result = json.loads(invoke(*options, "--json").stdout)
+    assert (result["quantity"], result["time"]) == ("time", pytest.approx(5 / 11, rel=1e-4))
+    assert result["optimal"] and result["best_bound"]["load_exact"] == "5/11"
+    assert "at time 0.4545, 91% less than uncoded routing (5.0000)" in invoke(*options).stdout
+    even = invoke(*options[:-2], "--no-balance").stdout
+    assert "The time is 5.500 times the best lower bound" in even
+
+
+def test_only_the_worst_case_is_called_optimal():
+    alone = ["plan", "-M", 2, "--want", "user-1=file-1"]
+    result = json.loads(invoke(*alone, "--json").stdout)
+    assert result["best_bound"]["ratio"] == 1
+    assert (result["optimal"], result["worst_case"]) == (None, False)
+    assert "optimal" not in invoke(*alone).stdout
 
 
 def test_explain_lists_the_papers_messages():

@@ -22,7 +22,7 @@ from srds.common.model.settings import Settings
 SIZE = 32 << 20
 BEST = Settings(scheme="best")
 UNEVEN = Network.from_links(
-    {"a": "123", "b": "134", "c": "145", "d": "345", "e": "2356"},
+    dict(zip("abcde", map(list, ["123", "134", "145", "345", "2356"]), strict=True)),
     rates={"a": "40 Mbit/s", "b": "100 Mbit/s"},
     caches={"1": "55%", "4": "0", "6": "100%"},
 )

@@ -1,6 +1,7 @@
 """The lower bounds: known values, an independent proof, and every scheme above them."""
 
 import itertools
+from dataclasses import replace
 from fractions import Fraction
 
 import highspy
@@ -8,13 +9,22 @@ import pytest
 from hypothesis import assume, given, settings, strategies
 
 import srds
+from srds.coding.model.placement import Budget
 from srds.coding.schemes import SCHEMES, WITH_ELIMINATION
 from srds.coding.theory import bounds
 from srds.coding.theory.all_cuts import all_cuts_bound
 from srds.common.model.settings import Settings
 from srds.report.optimality import ANY_CACHES, PLAIN_CACHES, lower_bounds
 from srds.scenarios.scenario import Files, Scenario
+from srds.scenarios.worst_demand import with_worst_demand
 from support.networks import networks, percentages
+
+
+@strategies.composite
+def rated_networks(draw):
+    network = draw(networks())
+    rates = strategies.sampled_from([None, None, "10 Mbit/s", "35 Mbit/s"])
+    return replace(network, rates=tuple(draw(rates) for _ in network.relays))
 
 
 def bounds_of(network, files, **options):
@@ -46,7 +56,7 @@ def test_out_of_time_each_cut_is_taken_alone(caplog):
 
 
 @settings(max_examples=15)
-@given(networks(), strategies.data())
+@given(rated_networks(), strategies.data())
 def test_all_cuts_are_the_program_with_every_row_written_out(network, data):
     users = range(min(len(network.users), 4))
     shares = [data.draw(strategies.sampled_from([Fraction(1, 4), Fraction(1, 2)])) for _ in users]
@@ -62,7 +72,8 @@ def test_all_cuts_are_the_program_with_every_row_written_out(network, data):
         program.addConstr(sum(x for held, x in parts.items() if user in held) <= float(share))
     for order in (order for cut in sets[1:] for order in itertools.permutations(cut)):
         if len({wanted[user] for user in order}) == len(order):
-            links = len({relay for user in order for relay in network.relays_of[user]})
+            relays = {relay for user in order for relay in network.relays_of[user]}
+            links = sum(network.speeds[relay] for relay in relays)
             starts = [order[: n + 1] for n in range(len(order))]
             lacked = sum(x for s in starts for held, x in parts.items() if held.isdisjoint(s))
             program.addConstr(links * load >= lacked)
@@ -78,6 +89,38 @@ def test_caches_of_code_symbols_get_only_the_bound_for_any_caches():
 def test_a_small_cut_is_found_among_many_relays():
     links = {f"r{n}": [f"u{n}"] for n in range(20)} | {"a": list("pqrst"), "b": list("rstuv")}
     assert bounds_of(srds.Network.from_links(links), 27, cache="0")[ANY_CACHES] == Fraction(7, 2)
+
+
+def test_a_cut_may_leave_out_a_user_with_a_large_cache():
+    """Two users with no cache need two files, whatever the third holds."""
+    network = srds.Network.from_links({"relay": ["a", "b", "c"]}, caches={"a": "100%"})
+    assert srds.bounds(network, 3, 0)[ANY_CACHES] == 2
+
+
+@settings(max_examples=40)
+@given(rated_networks(), strategies.data())
+def test_the_best_cut_is_that_of_every_set_of_users(network, data):
+    users = range(len(network.users))
+    shares = [Fraction(data.draw(strategies.integers(0, 4)), 4) for _ in users]
+    sizes = [data.draw(strategies.integers(1, 3)) for _ in users]
+    wanted = {user: data.draw(strategies.sampled_from(users)) for user in users}
+    cuts = bounds.Cuts(network, Budget(tuple(shares)), wanted, sizes)
+    for bound in (bounds.any_caches(len(users)), bounds.plain_caches):
+        expected = max(
+            bound(count, sum(shares[user] for user in cut) / count)
+            * min(sizes[wanted[user]] for user in cut)
+            / sum(network.exact_speeds[r] for r in {r for u in cut for r in network.relays_of[u]})
+            for count in range(1, len(users) + 1)
+            for cut in itertools.combinations(users, count)
+            if len({wanted[user] for user in cut}) == count
+        )
+        assert cuts.least_load(bound) == expected / max(sizes[file] for file in wanted.values())
+
+
+def test_small_files_do_not_raise_the_bound_for_large_ones():
+    """Two users, two files and a quarter cached need one file (Maddah-Ali and Niesen)."""
+    network = srds.Network.from_links({"relay": ["a", "b"]})
+    assert srds.bounds(network, [10**6] * 2 + [1] * 18, "25%")[ANY_CACHES] == 1
 
 
 def least_load_by_entropies(files, users, cache):
@@ -118,7 +161,7 @@ def test_the_bound_for_any_caches_follows_from_shannons_inequalities(largest):
 
 @pytest.mark.parametrize("scheme", SCHEMES | WITH_ELIMINATION)
 @settings(max_examples=12)
-@given(networks(), percentages, strategies.data())
+@given(rated_networks(), percentages, strategies.data())
 def test_no_scheme_goes_below_a_bound_that_applies_to_it(scheme, network, cache, data):
     assume(scheme != "zewail-yener" or len(set(map(len, network.relays_of))) == 1)
     users = len(network.users)
@@ -135,7 +178,7 @@ def test_no_scheme_goes_below_a_bound_that_applies_to_it(scheme, network, cache,
         relay_cache=data.draw(strategies.sampled_from(["0", "0", "0", "15%"])),
     )
     files = Files.numbered(count, data.draw(strategies.none() | unequal))
-    scenario = Scenario.of(network, chosen, files)
+    scenario = with_worst_demand(Scenario.of(network, chosen, files))
     analysis = scenario.analyse()
     for bound in lower_bounds(scenario):
-        assert analysis.max_link_load >= bound.load - (0 if analysis.exact else Fraction(1, 10**6))
+        assert analysis.objective >= bound.load - (0 if analysis.exact else Fraction(1, 10**6))

@@ -1,3 +1,4 @@
+import csv
 import itertools
 import json
 import math
@@ -63,9 +64,17 @@ def test_the_commands_give_the_average(tmp_path):
     assert (result["average_load"], result["average_load_error"]) == (0.466667, 0)
     assert "over Zipf 0.8 demands: 0.4667" in invoke("plan", "--average", "zipf:0.8").stdout
     invoke("curve", "--only", "srds", "--average", "uniform", "--out", tmp_path / "c.csv")
-    assert (
-        "srds,2,0.466667,7/15,planned,,0.466667,7/15,0.000000" in (tmp_path / "c.csv").read_text()
-    )
+    with open(tmp_path / "c.csv") as file:
+        row = next(row for row in csv.DictReader(file) if row["cache"] == "2")
+    assert (row["average_load_exact"], row["average_load_error"]) == ("7/15", "0.000000")
+    assert "optimal and best use repeated requests" in row["note"]
+
+
+def test_a_mean_says_when_the_popularity_had_no_effect():
+    said = "optimal and best use repeated requests"
+    assert said in invoke("plan", "--average", "zipf:3").stderr
+    assert said in srds.plan(PAPER, 6, 2, average="zipf:3").notes[0]
+    assert srds.plan(ONE_RELAY, 2, 1, scheme="optimal", average="zipf:3").notes == []
 
 
 @pytest.mark.parametrize("text", ["", "zipf", "zipf:-1", "zipf:nan", "uniform:2", "normal"])

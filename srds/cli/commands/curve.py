@@ -49,7 +49,8 @@ def command(
 ) -> None:
     """Draw load against cache size for every scheme, and the gap to the lower bounds.
 
-    -M adds a point, --scheme draws one scheme, and the solver gets 10 s for each point.
+    -M adds a point, and --scheme draws one scheme. The solver gets 10 s for each point, and so
+    does the search for each line's corners.
 
     \b
     Example:
@@ -66,14 +67,16 @@ def command(
         scenario = scenario.with_settings(solver_s=curves.SOLVER_S)
     schemes = [settings.scheme] if _given("scheme") else []
     schemes += [name.strip() for name in only.split(",")] if only else []
-    own_cache = {curves.in_files(scenario, settings.cache)} if _given("cache") else set()
+    own_cache = {scenario.in_files(settings.cache)} if _given("cache") else set()
     caches = _caches(scenario, own_cache, cache_range)
     view = View(average=average)
     if load_range is not None:
         low, high = _range("--load-range", load_range, Fraction)
         view = View((float(low), float(high)), average)
     with Progress("planning") as progress:
-        points = curves.curve_points(scenario, schemes, caches, average, warn, progress.update)
+        points = curves.curve_points(
+            scenario, schemes, caches, average, warn, progress.update, with_corners=True
+        )
         if measure:
             chosen = own_cache or curves.caches_to_measure(scenario, caches)
             planned = [point for point in points if point.cache in chosen]
@@ -89,7 +92,7 @@ def _caches(scenario: Scenario, own: set[Fraction], typed_range: str | None) -> 
     caches = {*curves.usual_caches(scenario), *own}
     if typed_range is None:
         return sorted(caches)
-    low, high = _range("--cache-range", typed_range, lambda end: curves.in_files(scenario, end))
+    low, high = _range("--cache-range", typed_range, scenario.in_files)
     if not all(low <= cache <= high for cache in own):
         raise InputError(f"-M {scenario.settings.cache} is outside --cache-range {typed_range}")
     return sorted({low, high, *(cache for cache in caches if low < cache < high)})

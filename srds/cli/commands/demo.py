@@ -40,6 +40,6 @@ def command(as_json: bool) -> None:
         f"planned {planned.max_server_link_load}\n"
         f"  relay to user:   measured {result.max_user_link_load:.4f} of a file, "
         f"planned {planned.max_user_link_load}\n\n"
-        f"{saving(result.max_server_link_load, result.routing_load)}\n"
+        f"{saving(scenario.network, result.max_server_link_load, result.routing_load)}\n"
         f"Try your own folder: srds run FOLDER --out out"
     )

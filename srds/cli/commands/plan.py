@@ -23,6 +23,7 @@ from srds.report.optimality import gap_json, gap_of
 from srds.report.tables import average_text, plan_text
 from srds.scenarios.average import Popularity, average_load
 from srds.scenarios.scenario import Files, NamedRequest, Scenario
+from srds.scenarios.worst_demand import with_worst_demand
 
 
 @click.command("plan")
@@ -50,14 +51,17 @@ def command(
     """
     scenario = Scenario.of(network, settings, files, requests)
     with Progress("planning"):
+        if requests is None:
+            scenario = with_worst_demand(scenario)
         analysis = scenario.analyse()
-        load = analysis.max_link_load
-        gap = gap_of(scenario, load if analysis.exact else float(load))
+        gap = gap_of(scenario, analysis.objective)
         mean = average and average_load(scenario, analysis, average)
+    if mean:
+        analysis = mean.added_to(analysis)
     uncoded = Analysis(analysis.placement, analysis.demand, routing(analysis.demand))
     routing_load = float(uncoded.max_server_link_load)
     time = RoundTime.of(scenario, analysis.time)
-    for note in dict.fromkeys([*analysis.notes, *(mean.notes if mean else ())]):
+    for note in analysis.notes:
         warn(note)
     if explain:
         for line in explanation(analysis):
@@ -67,6 +71,6 @@ def command(
         result = plan_json(settings.scheme, analysis, routing_load, time) | gap_json(gap)
         echo_result(json.dumps(result | (mean.to_json() if mean else {})))
     else:
-        click.echo(plan_text(analysis, routing_load, time, gap))
+        click.echo(plan_text(analysis, uncoded, time, gap))
         if average and mean:
-            click.echo(f"\n{average_text(mean, average, bool(network.upload_links))}")
+            click.echo(f"\n{average_text(mean, average, analysis.quantity)}")

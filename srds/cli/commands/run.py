@@ -19,6 +19,7 @@ from srds.launch.one_round import run_round
 from srds.launch.progress import Progress
 from srds.report.tables import run_text
 from srds.scenarios.scenario import Files, NamedRequest, Scenario
+from srds.scenarios.worst_demand import with_worst_demand
 
 
 @click.command("run")
@@ -55,6 +56,9 @@ def command(
       srds run library -H 4 -r 2 -M 2 --out out --report report.html
     """
     scenario = Scenario.of(network, settings, Files.in_library(library, warn), requests)
+    if requests is None:
+        with Progress("planning"):
+            scenario = with_worst_demand(scenario)
     if report:
         # Imported late: a run without a report should not pay for it.
         from srds.cli.command_line import typed_command
@@ -62,9 +66,10 @@ def command(
 
         check_report_path(report, scenario, library, out)
     result = run_round(scenario, library, out, state=state, overwrite=overwrite, show_progress=True)
+    result.notes.extend(scenario.notes)
     for note in result.notes:
         warn(note)
-    echo_result(json.dumps(result.to_json()) if as_json else run_text(result))
+    echo_result(json.dumps(result.to_json()) if as_json else run_text(result, network))
     if report:
         with Progress("writing the report"):
             write_report(report, scenario, result, typed_command(click.get_current_context()))
