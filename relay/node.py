@@ -29,7 +29,7 @@ from srds.common.wire.messages import (
     UserRequest,
     WireMessage,
 )
-from srds.common.wire.origin_messages import NameAnswer
+from srds.common.wire.origin_messages import Answer, NoAnswer, Passing
 from srds.common.wire.packing import Buffer, FormatError, unpack_ranges
 from srds.common.wire.upload_messages import Blame, Upload
 from srds.relay.forwarding import frames_for_users
@@ -114,7 +114,7 @@ class Relay(Node):
                 self.sync.on_pages(SERVER, message, payload)
             case Over(node=self.name):
                 self.sync.on_over(SERVER, message)
-            case Pages() | Hashes() | Over() | Blame() | NameAnswer() if (
+            case Pages() | Hashes() | Over() | Blame() | Answer() | NoAnswer() | Passing() if (
                 message.node in self._taken
             ):
                 self.send(message.node, message, payload)
@@ -169,6 +169,7 @@ class Relay(Node):
         self._report()
         paths = self.sync.paths
         offer = Offer(SERVER in paths, paths.get(SERVER, 0), "" if paths else self.problem)
+        offer = replace(offer, clock_s=self.sync.server_clock.time_s(self.now) or 0.0)
         for user in self._users:
             if paths and (notice := self._notices.get(user)):
                 own = Offer(False, 0) if notice.unknown else offer

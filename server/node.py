@@ -4,7 +4,7 @@ import copy
 import functools
 import itertools
 import statistics
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 
 from msgspec.structs import replace
 
@@ -25,7 +25,7 @@ from srds.common.wire.messages import (
     UserRequest,
     WireMessage,
 )
-from srds.common.wire.origin_messages import AskName, Reading
+from srds.common.wire.origin_messages import OriginAsk
 from srds.common.wire.packing import FormatError
 from srds.common.wire.upload_messages import Blame, Kept
 from srds.server.delivery.dispatcher import Dispatcher
@@ -42,6 +42,7 @@ from srds.server.library.sources import SourceChangedError, SourceReader
 from srds.server.links.links import Links
 from srds.server.links.queue import Sender, take_turns
 from srds.server.links.roster import Roster
+from srds.server.origin.access import OriginAccess
 from srds.server.status.findings import with_findings
 from srds.server.status.notices import Notices
 from srds.server.status.tier_status import TierWatch
@@ -64,13 +65,13 @@ class Server(Node):
         publisher: Publisher,
         spawn: Spawn,
         first_share: int,
-        origin_credentials: Mapping[str, str] | None = None,
+        origin_access: OriginAccess | None = None,
     ) -> None:
         super().__init__(SERVER, [], network.relays, wires, tuning)
         self.roster = Roster(network)
         self.outlets = outlets = Links(network, self.roster, self, first_share)
         self.reader = SourceReader()
-        self.library = Library(self, publisher, spawn, origin_credentials or {})
+        self.library = Library(self, publisher, spawn, origin_access)
         self.holders, self._replies = Holders(outlets.names), Replies(outlets, spawn)
         steps = Steps(outlets, Plans(scheme, settings), self.reader, spawn, first_share)
         self.delivery = Dispatcher(
@@ -110,7 +111,9 @@ class Server(Node):
         if isinstance(message, Report):
             self._on_report(peer, node, message)
             self._notices.on_report(peer, message, self.now)
-        elif message.node == peer and isinstance(message, Ask | AskHashes | Kept | Blame):
+        elif message.node == peer and isinstance(
+            message, Ask | AskHashes | Kept | Blame | OriginAsk
+        ):
             raise FormatError(f"a relay may not send its own {type(message).__name__}")
         elif isinstance(message, Kept):
             self.holders.on_kept(node, message)
@@ -134,7 +137,7 @@ class Server(Node):
                 self.holders.on_holdings(node, message if readable else None)
             case Requested():
                 self._tier_watch.on_requested(message, edition.catalogue)
-            case AskName() | Reading() if self.library.origins:
+            case _ if isinstance(message, OriginAsk) and self.library.origins:
                 self.library.origins.on_message(peer, message)
             case Blame():
                 self._on_blame(message)
@@ -184,6 +187,8 @@ class Server(Node):
         pause = min(pause, self.delivery.work(), self.outlets.fill_pause_s(self.now))
         senders: list[Sender] = [*self._replies.senders(may_fill=may_fill)]
         senders += steps.senders(may_fill=may_fill)
+        if library.origins:
+            senders += library.origins.senders(self.outlets)
         effort = _TURN_EFFORT_WHILE_PLANNING if steps.nodes_in_planning else _TURN_EFFORT
         if take_turns(senders, effort, self.now, next(self._turns)):
             return 0.0
@@ -206,9 +211,20 @@ class Server(Node):
 
     def heartbeat(self) -> None:
         serial = self.edition.catalogue.serial if self.edition else 0
+        clock_s = self.library.publisher.wall_ns() / 1e9
         for relay in self.links:
-            self.send(relay, Offer(True, serial, "", self._notices.for_users_of(relay, self.now)))
+            notices = self._notices.for_users_of(relay, self.now)
+            self.send(relay, Offer(True, serial, "", notices, clock_s))
         self._measure_links()
+        self.library.check_clock(clock_s)
+        if self.library.origins:
+            self.library.origins.lost.keep_while(self._is_being_filled)
+
+    def _is_being_filled(self, key: bytes) -> bool:
+        edition, nodes = self.edition, filter(self.outlets.relays_of, self.outlets.numbers.values())
+        return bool(
+            edition and any(self.holders.is_lacking(n, edition.catalogue, key) for n in nodes)
+        )
 
     def _measure_links(self) -> None:
         for relay, link in self.links.items():

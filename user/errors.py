@@ -6,23 +6,25 @@ from srds.common.model.errors import SrdsError, with_cure
 
 
 class FetchError(SrdsError):
-    """The file exists, but could not be had."""
+    """The file exists, but could not be had. `status` is what a gateway answers."""
+
+    status, retry_after_s = 503, 0
 
 
 class NoSuchFileError(FetchError):
-    exit_status = 2
-
-
-class FolderError(NoSuchFileError):
-    """An origin has a folder of this name."""
+    exit_status, status = 2, 404
 
 
 class DiskFullError(FetchError):
-    pass
+    status = 507
 
 
 class OriginFailedError(FetchError):
-    """The server could not get the file from its origin."""
+    """There is no response of the origin's to give."""
+
+    def __init__(self, reason: str, status: int, retry_after_s: int = 0) -> None:
+        super().__init__(reason)
+        self.status, self.retry_after_s = status, retry_after_s
 
 
 class FileChangedError(FetchError):

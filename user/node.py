@@ -31,14 +31,15 @@ from srds.common.wire.messages import (
     Over,
     WireMessage,
 )
-from srds.common.wire.origin_messages import NameAnswer
+from srds.common.wire.origin_messages import Answer, NoAnswer, Passing
 from srds.common.wire.packing import FormatError
 from srds.common.wire.upload_messages import Blame
 from srds.user.decoding.decoder import Decoder
 from srds.user.disk.downloads import Downloads
 from srds.user.disk.own_bytes import OwnBytes
 from srds.user.errors import FetchError, NoSuchFileError
-from srds.user.origin_names import LookUp, OriginNames
+from srds.user.origin.asks import OriginAsks
+from srds.user.origin.clock import Clock
 from srds.user.transfer.reader import Callback, Extent, Reader
 from srds.user.transfer.recent_wait import RecentWait
 from srds.user.transfer.request_tally import RequestTally
@@ -62,6 +63,12 @@ class HitCounts(NamedTuple):
     stripes: dict[StripeId, Stripe]
 
 
+class _LookUp(NamedTuple):
+    name: bytes
+    callback: Callable[[Entry | FetchError], None]
+    since: float
+
+
 class User(Node):
     """A client looks a name up, opens a reader on that version, reads, and closes it. Each
     callback is called once, within the limits that docs/options.md states."""
@@ -77,6 +84,7 @@ class User(Node):
         downloads: Folder,
         verify_key: bytes | None,
         first_ask: int,
+        wall_s: Callable[[], float],
     ) -> None:
         super().__init__(name, network.above(name), [], wires, tuning)
         self.downloads = Downloads(downloads, parse_bytes(tuning.downloads))
@@ -89,8 +97,9 @@ class User(Node):
         # One relay can be ahead of another by its link's window and the user's allowance.
         ahead_bytes = 12 * tuning.window_frames * (tuning.frame_bytes + (64 << 10))
         self._decoder = Decoder(name, self.sync.cache, len(self.links) * ahead_bytes)
-        self._look_ups: list[LookUp] = []
-        self.origin_names = OriginNames(self, self.sync, first_ask, self.why_no_path)
+        self._look_ups: list[_LookUp] = []
+        clock = Clock(self, self.sync.server_clock, state, wall_s)
+        self.origins = OriginAsks(self, self.sync, clock, verify_key, self.why_no_path)
         # Ordered sets of keys, so that paused clients cost nothing between two looks at all.
         self._due: dict[bytes, None] = {}
         self._asking: dict[bytes, None] = {}
@@ -103,14 +112,9 @@ class User(Node):
         self._first_bytes = FirstBytes()
         self._first_byte_s: deque[float] = deque(maxlen=_RECENT_FIRST_BYTES)
 
-    def look_up(
-        self,
-        name: bytes,
-        callback: Callable[[Entry | FetchError], None],
-        max_age_s: float | None = None,
-        on_check: Callable[[], None] | None = None,
-    ) -> None:
-        self._look_ups.append(LookUp(name, callback, self.now, max_age_s, on_check))
+    def look_up(self, name: bytes, callback: Callable[[Entry | FetchError], None]) -> None:
+        """For a file of the library folder. Those of origins are found through `origins`."""
+        self._look_ups.append(_LookUp(name, callback, self.now))
 
     def open(
         self, entry: Entry, start: int, stop: int, *, ranged: bool = False, party: int = 0
@@ -204,6 +208,7 @@ class User(Node):
     def on_link(self, peer: str, up: bool) -> None:
         self.sync.lose(peer)
         self.helping.lose(peer)
+        self.origins.on_path_lost()
         self._watch_at = 0.0
 
     def on_message(self, peer: str, message: WireMessage, payload: memoryview) -> None:
@@ -216,6 +221,7 @@ class User(Node):
                 self.sync.on_offer(peer, message)
                 if not message.linked:
                     self.helping.lose(peer)
+                    self.origins.on_path_lost()
                 if message.problem:
                     self.complain(f"{peer} says: {printable(message.problem)}", peer)
                 else:
@@ -231,8 +237,8 @@ class User(Node):
                 for key in self._asking:
                     if self.transfers[key].asks.on_over(peer, message):
                         self._due[key] = None
-            case NameAnswer():
-                self.origin_names.on_answer(message)
+            case Answer() | NoAnswer() | Passing():
+                self.origins.on_message(message, payload)
             case Pages():
                 self.sync.on_pages(peer, message, payload)
             case _:
@@ -252,7 +258,7 @@ class User(Node):
         self.downloads.borrow(self._spare_cache_bytes())
         pause = min(pause, self.sync.work())
         self._look_ups = [one for one in self._look_ups if not self._resolve(one)]
-        pause = min(pause, self.origin_names.work())
+        pause = min(pause, self.origins.work())
         if self.now >= self._watch_at:
             self._watch_at = self.now + _WATCH_S
             self._due |= dict.fromkeys(self.transfers)
@@ -303,7 +309,8 @@ class User(Node):
         if path := next(iter(self.sync.paths), None):
             for message in self.tally.messages(self.sync.catalogue.by_name):
                 self.send(path, message)
-        self.origin_names.tell_reading(self.transfers)
+        self.origins.tell_reading(self.transfers)
+        self.origins.clock.compare()
 
     def _note_first_bytes(self, waits_s: list[float]) -> None:
         self._first_byte_s.extend(waits_s)
@@ -318,13 +325,13 @@ class User(Node):
             self._tidied, self._tidy_at = catalogue.serial, self.now + _TIDY_S
             self.downloads.retain(lambda key: key in catalogue.by_key or key in catalogue.absent)
 
-    def _resolve(self, look_up: LookUp) -> bool:
+    def _resolve(self, look_up: _LookUp) -> bool:
         """Answer it if its file is known, or known not to be there, or it has waited too long."""
         catalogue, name = self.sync.catalogue, quoted(look_up.name)
         unsettled = look_up.name in catalogue.unsettled
         patience = _PATIENCE_WHILE_BEHIND if unsettled and self.sync.behind else 1
-        if catalogue.is_at_origin(look_up.name):
-            self.origin_names.look_up(look_up)
+        if catalogue.origin_of(look_up.name):
+            look_up.callback(NoSuchFileError(f"{name} is at an origin, and not in the folder"))
         elif entry := catalogue.current(look_up.name):
             look_up.callback(entry)
         elif catalogue.scope.gap and not unsettled:
@@ -334,7 +341,7 @@ class User(Node):
         elif self.now - look_up.since <= self.tuning.request_timeout_s * patience:
             return False
         elif unsettled:
-            look_up.callback(FetchError(f"the source file {name} keeps changing"))
+            look_up.callback(FetchError(f"the source file {name} is still being written"))
         else:
             why = self.why_no_path()
             look_up.callback(

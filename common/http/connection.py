@@ -5,6 +5,7 @@ import contextlib
 import logging
 import socket
 import ssl
+import struct
 import time
 from collections import deque
 from collections.abc import Awaitable, Callable
@@ -27,6 +28,7 @@ PIPELINE_DEPTH = 16  # apt sends 10 requests ahead.
 _LINGER_S = 5.0  # For the client to read the last response, and close its own half.
 _PROBE_AFTER_S = 0.2  # Most responses are ready by then, and need no probe.
 _UNSENT_BYTES = 128 << 10  # Otherwise the kernel takes megabytes for a paused player.
+_RESET_ON_CLOSE = struct.pack("ii", 1, 0)
 
 _log = logging.getLogger(__name__)
 
@@ -72,7 +74,7 @@ class Connection(asyncio.Protocol):
             self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             if unsent := getattr(socket, "TCP_NOTSENT_LOWAT", None):
                 self._socket.setsockopt(socket.IPPROTO_TCP, unsent, _UNSENT_BYTES)
-        self._client = (transport.get_extra_info("peername") or ("",))[0]
+        self._client = (transport.get_extra_info("peername") or ("",))[0].removeprefix("::ffff:")
         self._parser = RequestParser(self._client)
         self._sender = Sender(self._transport, self._drain)
         self._port.connections.add(self)
@@ -205,6 +207,11 @@ class Connection(asyncio.Protocol):
             _log.exception("a response was cut short")
         finally:
             self._log_access(request, response.status, self._sender.body_bytes)
+        if request.version == "1.0" and "Content-Length" not in response.headers:
+            # To this client an orderly close is the body's end, so only a reset shows the cut.
+            with contextlib.suppress(OSError):
+                self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
+            self.drop()
         return False
 
     def _log_access(self, request: Request, status: int, body_bytes: int) -> None:

@@ -10,14 +10,16 @@ from wsgiref.handlers import format_date_time
 
 import msgspec
 
-_ABSOLUTE = re.compile(rb"https?://([^/]*)(.*)", re.IGNORECASE)
+_ABSOLUTE = re.compile(rb"https?://([^/?]*)", re.IGNORECASE)
+LAST_DATE_S = 253_402_300_799  # The end of the year 9999.
 _ROWS_AT_ONCE = 256  # About a millisecond's work, which is how long other clients wait.
 
 
 @dataclass(slots=True)
 class Request:
     """`target` is as the client wrote it, and `path` is what it means: bytes, since a file's name
-    need not be UTF-8. Header names are in lower case. `client` is an IP address."""
+    need not be UTF-8. Header names are in lower case. `client` is an IP address. A request
+    `is_from_anyone` if its port listens beyond loopback and has no password."""
 
     method: str
     path: bytes
@@ -26,6 +28,7 @@ class Request:
     client: str = ""
     version: str = "1.1"
     keep_alive: bool = False
+    is_from_anyone: bool = False
 
     @classmethod
     def of(cls, method: str, target: bytes, fields: Iterable[tuple[bytes, bytes]]) -> "Request":
@@ -33,9 +36,9 @@ class Request:
         for raw_name, raw_value in fields:
             name, value = raw_name.lower().decode("latin-1"), raw_value.strip().decode("latin-1")
             headers[name] = f"{headers[name]}, {value}" if name in headers else value
-        path = target.partition(b"?")[0]
-        if absolute := _ABSOLUTE.fullmatch(path):  # RFC 9112, 3.2.2.
-            headers["host"], path = absolute[1].decode("latin-1"), absolute[2] or b"/"
+        if absolute := _ABSOLUTE.match(target):  # RFC 9112, 3.2.2.
+            headers["host"] = absolute[1].decode("latin-1")
+        path = origin_form(target).partition(b"?")[0] or b"/"
         return cls(method, _resolved(unquote_to_bytes(path)), headers, target)
 
 
@@ -61,6 +64,11 @@ class Response:
     rest: AsyncGenerator[Chunk, None] | None = None
 
 
+def origin_form(target: bytes) -> bytes:
+    """The path and the query, without the scheme and the host that a target may begin with."""
+    return target[absolute.end() :] if (absolute := _ABSOLUTE.match(target)) else target
+
+
 def length_of(chunk: Chunk) -> int:
     """Of a chunk that has been sent."""
     return len(chunk) if isinstance(chunk, bytes) else chunk.taken
@@ -68,7 +76,7 @@ def length_of(chunk: Chunk) -> int:
 
 @functools.lru_cache(1024)
 def http_date(unix_time: int) -> str:
-    return format_date_time(unix_time)
+    return format_date_time(min(unix_time, LAST_DATE_S))
 
 
 def text(message: str, status: int = 200, headers: dict[str, str] | None = None) -> Response:

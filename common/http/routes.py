@@ -33,7 +33,8 @@ def serve(
 ) -> Callable[[], None]:
     """Serve `pages`, then `/status` and `/health`. Returns a function that stops the serving."""
     password, origins = options.password(), options.allowed_origins
-    if not password and not ipaddress.ip_address(listener.getsockname()[0]).is_loopback:
+    is_loopback = ipaddress.ip_address(listener.getsockname()[0]).is_loopback
+    if is_open := not password and not is_loopback:
         node.log.warning(
             "HTTP listens beyond loopback with no password, so anyone who reaches its port is "
             "answered: see --http-password-file"
@@ -49,6 +50,9 @@ def serve(
         if password and request.path != b"/health" and not is_authorized(given, password):
             why = "the password is wrong" if given else "this node asks for a password"
             return text(why, 401, {"WWW-Authenticate": CHALLENGE})
+        if password:
+            request.headers.pop("authorization", None)  # It must never reach an origin.
+        request.is_from_anyone = is_open
         if request.method not in ("GET", "HEAD"):
             return text("this node is read-only", 405, {"Allow": "GET, HEAD"})
         if pages and (response := await pages(request)) is not None:

@@ -16,6 +16,15 @@ _STATUSES = {status.value: f"{status.value} {status.phrase}" for status in HTTPS
 _WITHOUT_BODY = (204, 304)
 
 
+def take(chunk: Chunk) -> bytes:
+    """For whoever reads a body in place of the sender."""
+    if isinstance(chunk, bytes):
+        return chunk
+    taken = bytes(chunk.data[:CHUNK_BYTES])
+    chunk.data, chunk.taken = b"", len(taken)
+    return taken
+
+
 class Sender:
     """`drain` waits until the transport has nothing left to write. `body_bytes` counts what has
     been written of the latest response's body. With a `session`, all that is sent is encrypted."""
@@ -72,8 +81,12 @@ class Sender:
         fields = "".join([f"{name}: {value}\r\n" for name, value in response.headers.items()])
         if fields.count("\n") != len(response.headers):
             raise ValueError("a header holds a line break")
-        date = http_date(int(time.time()))
-        head = f"{_STATUSES[response.status]}\r\nDate: {date}\r\nServer: srds\r\n{fields}\r\n"
+        if "Server" not in response.headers:
+            fields = f"Server: srds\r\n{fields}"
+        if "Date" not in response.headers:
+            fields = f"Date: {http_date(int(time.time()))}\r\n{fields}"
+        status = _STATUSES.get(response.status) or f"{response.status} Unknown"
+        head = f"{status}\r\n{fields}\r\n"
         opening, self._opening = self._opening, _OPENING
         return opening + head.encode("latin-1")
 

@@ -3,13 +3,14 @@
 import errno
 
 MORE_DESCRIPTORS = "raise the hard limit (`ulimit -Hn`, LimitNOFILE, Docker's ulimits) and restart"
-_MORE_ROOM = "free some room on that disk, or lower --cache or --downloads"
-_CURES = {errno.ENOSPC: _MORE_ROOM, errno.EDQUOT: _MORE_ROOM, errno.EMFILE: MORE_DESCRIPTORS}
 
 
-def with_cure(error: OSError) -> str:
-    """What the system said, and what an operator can do about it if that is known."""
-    cure = _CURES.get(error.errno or 0)
+def with_cure(error: OSError, sizes: str = "--cache or --downloads") -> str:
+    """What the system said, and what an operator can do about it if that is known. `sizes` are
+    the options that decide how much of its disk this node takes."""
+    more_room = f"free some room on that disk, or lower {sizes}"
+    cures = {errno.ENOSPC: more_room, errno.EDQUOT: more_room, errno.EMFILE: MORE_DESCRIPTORS}
+    cure = cures.get(error.errno or 0)
     return f"{error.strerror}: {cure}" if cure else str(error.strerror or error)
 
 

@@ -7,8 +7,6 @@ from msgspec import Meta, Struct
 from srds.common.model.text import quoted, suggestion
 
 Seconds = Annotated[float, Meta(gt=0, le=86_400)]
-Striping = Literal["keep", "always", "never"]
-"""Whether files are cut in stripes. To keep is to do so unless the state has them whole."""
 TierName = Literal["whole", "coded", "none"]
 DEFAULT_CACHE = "100/3%"
 PLACEMENTS = ("centralized", "decentralized", "grouped")

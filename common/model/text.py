@@ -39,6 +39,14 @@ def natural_order(names: Iterable[str]) -> list[str]:
     return natsorted(sorted(names))
 
 
+def human_duration(seconds: float) -> str:
+    """To the nearest of the largest unit that it has two of."""
+    for unit, length_s in (("days", 86_400), ("hours", 3600), ("minutes", 60)):
+        if seconds >= 2 * length_s:
+            return f"{seconds / length_s:,.0f} {unit}"
+    return f"{seconds:.0f} s"
+
+
 def human_bytes(count: float) -> str:
     for unit in ("B", "KiB", "MiB", "GiB"):
         if count < 1024:

@@ -28,6 +28,7 @@ from srds.common.wire.messages import (
     Reset,
     WireMessage,
 )
+from srds.common.wire.origin_messages import Passing
 from srds.common.wire.packing import Buffer, FormatError
 from srds.common.wire.upload_messages import Upload
 
@@ -276,7 +277,7 @@ def _count(counts: ByteCounts, message: WireMessage, frames: Sequence[Buffer]) -
         message = message.frame
     if isinstance(message, Data | Upload | Over | Pages) and message.fill:
         counts.placement += size
-    elif isinstance(message, Data | Upload | Over):
+    elif isinstance(message, Data | Upload | Over | Passing):
         counts.wire += size
         counts.payload += size - len(frames[0])
     else:

@@ -9,6 +9,8 @@ from blake3 import blake3
 from msgspec import Meta, Struct
 
 from srds.common.model.settings import TierName
+from srds.common.origin.head import Head
+from srds.common.origin.urls import is_unlisted
 from srds.common.store.digest import BLOCK_BYTES
 from srds.common.store.layered import Layered
 from srds.common.store.precode import Precode
@@ -122,17 +124,27 @@ class Tier(Struct, frozen=True, array_like=True):
     name: TierName = "coded"
 
 
+class Origin(Struct, frozen=True):
+    """`root` is its URL. A `guarded` one has credentials, so it is not for just anyone to read.
+    `changed_s` is when the server last saw anything there change."""
+
+    name: bytes
+    root: str = ""
+    guarded: bool = False
+    changed_s: float = 0.0
+
+
 class Scope(Struct, frozen=True):
     """What the catalogue says of the names that it does not list.
 
     `loops` are links back to a folder above them, each with that folder's name. `gap` says why
     some of the library's files are missing from the catalogue, if any are. In the folders of
-    `origins`, the server fetches any name that it is asked for.
+    `origins`, the server fetches any name that it is asked for. Format 3 has only their names.
     """
 
     loops: tuple[tuple[bytes, bytes], ...] = ()
     gap: Text = ""
-    origins: tuple[bytes, ...] = ()
+    origins: tuple[Origin | bytes, ...] = ()
 
 
 class Catalogue:
@@ -142,6 +154,9 @@ class Catalogue:
     which caches keep in case they return. `unsettled` names have new content that is still being
     written or read; meanwhile they stay in `by_name` with their old content, if they had any.
     Every entry's number is below `numbers`. `stripe_bytes` is 0 if no file is striped anew.
+
+    `heads` has the stored responses of origins, by resource. A file of an origin is served only
+    as the body of one of those.
     """
 
     def __init__(
@@ -153,6 +168,7 @@ class Catalogue:
         self.by_name = Layered((entry.name, entry) for entry in entries)
         self.by_key = Layered((entry.key, entry) for entry in self.by_name.values())
         self.absent = Layered[Entry]()
+        self.heads = Layered[tuple[Head, ...]]()
         self.unsettled = set(unsettled)
         self.total_bytes = sum(entry.size for entry in self.by_name.values())
 
@@ -162,8 +178,14 @@ class Catalogue:
 
     @cached_property
     def entries(self) -> tuple[Entry, ...]:
-        """In the order of their names."""
-        return tuple(map(self.by_name.__getitem__, self.names))
+        """What listings show, in the order of their names."""
+        hidden = {name for name in filter(is_unlisted, self.names) if self.origin_of(name)}
+        return tuple(self.by_name[name] for name in self.names if name not in hidden)
+
+    @cached_property
+    def origins(self) -> dict[bytes, Origin]:
+        origins = (one if isinstance(one, Origin) else Origin(one) for one in self.scope.origins)
+        return {origin.name: origin for origin in origins}
 
     def entry(self, key: bytes) -> Entry:
         return self.by_key[key]
@@ -172,10 +194,15 @@ class Catalogue:
         """The name's content, unless it has none or new content is on its way."""
         return None if name in self.unsettled else self.by_name.get(name)
 
-    def is_at_origin(self, name: bytes) -> bool:
-        """Then only the server knows whether the name exists, and whether its entry is fresh."""
+    def origin_of(self, name: bytes) -> Origin | None:
+        """None for a name of the library folder."""
         origin, slash, _ = name.partition(b"/")
-        return bool(slash) and origin in self.scope.origins
+        return self.origins.get(origin) if slash else None
+
+    def body_of(self, head: Head) -> Entry | None:
+        """A body that has been replaced goes by another name while clients are reading it."""
+        entry = self.by_name.get(head.name)
+        return entry if entry and entry.key == head.key else self.by_key.get(head.key)
 
     def resolve(self, name: bytes) -> bytes:
         """The listed spelling of a name that may lead through loops, as `updates -> .` is."""
@@ -208,5 +235,5 @@ class Catalogue:
         new.numbers, new.stripe_bytes, new.tiers = self.numbers, self.stripe_bytes, self.tiers
         new.by_name, new.by_key = self.by_name.copy(), self.by_key.copy()
         new.absent, new.total_bytes = self.absent.copy(), self.total_bytes
-        new.scope = self.scope
+        new.scope, new.heads = self.scope, self.heads.copy()
         return new

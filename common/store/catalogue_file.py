@@ -69,4 +69,5 @@ class CatalogueFile:
 
 
 def _live_items(catalogue: Catalogue) -> int:
-    return len(catalogue.by_name) + len(catalogue.absent) + len(catalogue.unsettled)
+    tables = catalogue.by_name, catalogue.absent, catalogue.unsettled, catalogue.heads
+    return sum(map(len, tables))

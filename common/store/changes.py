@@ -6,18 +6,17 @@ from typing import Annotated, Final, Literal
 import msgspec
 from msgspec import Meta, Struct
 from msgspec.structs import replace
-from nacl.exceptions import BadSignatureError
-from nacl.signing import SigningKey, VerifyKey
 
+from srds.common.origin.head import Head, HeadId
 from srds.common.store.catalogue import Catalogue, Entry, Scope, Tier, in_order
 from srds.common.wire.fields import Count, Key
 from srds.common.wire.packing import Buffer, FormatError, pack
+from srds.common.wire.signing import SIGNATURE_BYTES, is_signed, sign
 
-FORMAT: Final = 3
+FORMAT: Final = 4
 MAX_PAGE_BYTES = 32 << 20
 _PAGE_ITEMS = 1000  # A node reads a page within one step of its loop.
 _MAX_PAGES = 1000
-_SIGNATURE_BYTES = 64
 
 
 class Change(Struct, frozen=True, gc=False):
@@ -25,11 +24,12 @@ class Change(Struct, frozen=True, gc=False):
 
     A name in `unsettled` keeps its entry, and one in `settled` is unsettled no more. A key is in
     at most one of `entries`, `absent` and `dropped`. `tiers` and `scope` are None if unchanged.
+    Each of `heads` replaces any with its id, and `removed_heads` are ids.
 
     In format 2, a name lost its entry when it became unsettled, and settled by getting one.
     """
 
-    format: Literal[2, 3]
+    format: Literal[2, 3, 4]
     base: Count
     serial: Count
     numbers: Count
@@ -44,11 +44,13 @@ class Change(Struct, frozen=True, gc=False):
     pages: Annotated[int, Meta(ge=1, le=_MAX_PAGES)] = 1
     settled: tuple[bytes, ...] = ()
     scope: Scope | None = None
+    heads: tuple[Head, ...] = ()
+    removed_heads: tuple[HeadId, ...] = ()
 
     @property
     def items(self) -> int:
         names = self.entries, self.unsettled, self.settled, self.removed
-        return max(map(len, (*names, self.absent, self.dropped)))
+        return max(map(len, (*names, self.absent, self.dropped, self.heads, self.removed_heads)))
 
     def paged(self) -> Iterator["Change"]:
         for page, part in enumerate(parts := _parts(self.items)):
@@ -62,6 +64,8 @@ class Change(Struct, frozen=True, gc=False):
                 removed=self.removed[part],
                 absent=self.absent[part],
                 dropped=self.dropped[part],
+                heads=self.heads[part],
+                removed_heads=self.removed_heads[part],
                 page=page,
                 pages=len(parts),
             )
@@ -92,6 +96,12 @@ class Change(Struct, frozen=True, gc=False):
         draft.absent.update((entry.key, entry) for entry in self.absent)
         draft.unsettled.update(self.unsettled)
         draft.total_bytes += sum([entry.size for entry in self.entries])
+        for resource, variant in (*self.removed_heads, *(head.id for head in self.heads)):
+            variants = draft.heads.remove(resource) or ()
+            if others := tuple(head for head in variants if head.variant != variant):
+                draft.heads.update([(resource, others)])
+        for head in self.heads:
+            draft.heads.update([(head.resource, (*(draft.heads.get(head.resource) or ()), head))])
 
     def _clear(self, draft: Catalogue, names: list[bytes], keys: list[bytes]) -> None:
         """Take out what this change replaces."""
@@ -118,7 +128,8 @@ def whole_pages(catalogue: Catalogue) -> Iterator[Change]:
     names, keys = catalogue.names, in_order(catalogue.absent)
     unsettled = in_order(catalogue.unsettled)
     tiers = tuple(catalogue.tiers[tier] for tier in sorted(catalogue.tiers))
-    parts = _parts(max(len(names), len(keys), len(unsettled)))
+    heads = [head for resource in in_order(catalogue.heads) for head in catalogue.heads[resource]]
+    parts = _parts(max(len(names), len(keys), len(unsettled), len(heads)))
     for page, part in enumerate(parts):
         yield Change(
             FORMAT,
@@ -131,6 +142,7 @@ def whole_pages(catalogue: Catalogue) -> Iterator[Change]:
             entries=tuple(catalogue.by_name[name] for name in names[part]),
             unsettled=tuple(unsettled[part]),
             absent=tuple(catalogue.absent[key] for key in keys[part]),
+            heads=tuple(heads[part]),
             page=page,
             pages=len(parts),
         )
@@ -145,18 +157,17 @@ _DECODER = msgspec.msgpack.Decoder(Change)
 
 
 def seal(page: Change, signing_key: bytes | None) -> bytes:
-    """A signature, then the page. With no key, as in an insecure network, zeros."""
+    """A signature, then the page."""
     body = pack(page)
-    return SigningKey(signing_key).sign(body) if signing_key else bytes(_SIGNATURE_BYTES) + body
+    return sign(body, signing_key) + body
 
 
 def verified(sealed: Buffer, verify_key: bytes | None) -> bytes:
     """What follows the signature."""
-    data = bytes(sealed)
-    try:
-        return VerifyKey(verify_key).verify(data) if verify_key else data[_SIGNATURE_BYTES:]
-    except (BadSignatureError, ValueError):
-        raise FormatError("the catalogue does not bear the server's signature") from None
+    signature, body = bytes(sealed[:SIGNATURE_BYTES]), bytes(sealed[SIGNATURE_BYTES:])
+    if not is_signed(body, signature, verify_key):
+        raise FormatError("the catalogue does not bear the server's signature")
+    return body
 
 
 def read_page(data: Buffer) -> Change:

@@ -2,7 +2,7 @@
 
 import contextlib
 import struct
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Generic, TypeVar
 
 import msgspec
@@ -89,14 +89,14 @@ class TableLog(Generic[T]):
                 self._stored += len(rows)
                 yield from rows
 
-    def save(self, changed: Sequence[T], live: Collection[T]) -> None:
+    def save(self, changed: Sequence[T], live_count: int, live: Iterable[T]) -> None:
         """Append the changed rows. Once most of the log is outdated, leave only the live ones."""
         self._stored += len(changed)
         for record in _records(changed):
             self._log.append(record)
-        if changed and (self._log.stale or self._stored > 2 * len(live) + _RECORD_ROWS):
+        if changed and (self._log.stale or self._stored > 2 * live_count + _RECORD_ROWS):
             list(self._log.rewrite(_records(list(live))))
-            self._stored = len(live)
+            self._stored = live_count
 
 
 def _records(rows: Sequence[object]) -> Iterator[bytes]:

@@ -13,6 +13,7 @@ from srds.common.store.storage import Folder
 from srds.common.sync.catalogue_follower import CatalogueFollower
 from srds.common.sync.drafting import Downloaded
 from srds.common.sync.filler import Filler
+from srds.common.sync.server_clock import ServerClock
 from srds.common.sync.shortfall import Shortfall
 from srds.common.sync.upstream import Upstream
 from srds.common.wire.fill_messages import Holdings, Pages
@@ -39,6 +40,7 @@ class NodeSync:
         downloaded: Downloaded | None = None,
     ) -> None:
         self.cache, self._node = cache, node
+        self.server_clock = ServerClock()
         self._follower = CatalogueFollower(node, state, verify_key)
         self._upstream, self._shortfall = Upstream(node, self._follower, first_ask), Shortfall()
         self.paths, self.ask_ids = self._upstream.paths, self._upstream.ask_ids
@@ -96,6 +98,7 @@ class NodeSync:
     def on_offer(self, path: str, offer: Offer) -> None:
         if offer.linked:
             self.paths[path] = offer.catalogue
+            self.server_clock.on_heard(offer.clock_s, self._node.now)
         else:
             self.lose(path)
 

@@ -6,7 +6,7 @@ from msgspec import Meta, Struct, field
 
 from srds.common.wire.fields import Count, Key, Name, Record, StripeId, Tagged, Text
 from srds.common.wire.fill_messages import FillRequest, Pages
-from srds.common.wire.origin_messages import NameAnswer, OriginRequest
+from srds.common.wire.origin_messages import Answer, NoAnswer, OriginAsk, Passing
 from srds.common.wire.upload_messages import Blame, Kept, Upload
 
 MAX_OPEN_ASKS = 128
@@ -54,12 +54,14 @@ class Offer(Tagged, frozen=True):
 
     A relay that cannot reach the server gives its `problem`, so that clients learn the cause.
     The server adds `notices`, each of which the relay passes to its user as the `problem`.
+    `clock_s` is the server's Unix time, or 0 if the relay has not heard it.
     """
 
     linked: bool
     catalogue: Count
     problem: Text = ""
     notices: dict[Name, Notice] = field(default_factory=dict)
+    clock_s: float = 0.0
 
 
 class Report(Tagged, frozen=True):
@@ -143,7 +145,8 @@ class Over(Tagged, frozen=True):
     """Nothing more comes for this ask. It is sent through each of `relays`, behind the data.
 
     The ask was `served` if all of it was sent. `reason` says why it cannot be, if that is so,
-    and a `final` one is not worth waiting out. `fill` marks the end of an `AskParts`.
+    and a `final` one is not worth waiting out. A file that is `coming` is being fetched from its
+    origin again. `fill` marks the end of an `AskParts`.
     """
 
     node: Name
@@ -153,6 +156,7 @@ class Over(Tagged, frozen=True):
     served: bool = False
     final: bool = False
     fill: bool = False
+    coming: bool = False
 
 
 class WireTerm(Record, frozen=True):
@@ -217,10 +221,10 @@ class AskUpload(Tagged, frozen=True):
     frame: Data
 
 
-UserRequest = Ask | AskHashes | FillRequest | OriginRequest | Kept | Blame
+UserRequest = Ask | AskHashes | FillRequest | OriginAsk | Kept | Blame
 """What a relay passes up for a user."""
 
-Credited = Data | Hashes | Pages
+Credited = Data | Hashes | Pages | Passing
 """What needs credit."""
 
 WireMessage = (
@@ -234,5 +238,6 @@ WireMessage = (
     | Credited
     | AskUpload
     | Upload
-    | NameAnswer
+    | Answer
+    | NoAnswer
 )

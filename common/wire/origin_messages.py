@@ -1,68 +1,115 @@
-"""The messages by which a user learns what a name at an origin stands for."""
+"""The messages by which a user gets an origin's response from the server.
+
+No field here has a limit that a client's or an origin's value could exceed.
+"""
 
 from enum import Enum
 from typing import Annotated
 
+from blake3 import blake3
 from msgspec import Meta
 
-from srds.common.wire.fields import Count, Key, Name, Tagged, Text
+from srds.common.origin.head import Head, OriginRequest
+from srds.common.wire.fields import Count, Key, Name, Record, Tagged
+from srds.common.wire.packing import Buffer, pack
 
-MAX_NAME_BYTES = 2048
 MAX_READING = 4096
-Age = Annotated[float, Meta(ge=0, le=1e10)]
-"""Seconds."""
+FIRST_PASSING_BYTES = 64 << 10
+"""How much of a passing body the server sends before it is asked for more."""
+MAX_PASSING_BYTES = 2 << 20
+"""How much of it may be on its way."""
 
 
-class AskName(Tagged, frozen=True):
-    """A client has waited `waited_s` for this name. The user repeats this until it is answered.
-
-    `max_age_s` is the age of the oldest copy that the client takes, if it has said.
-    """
-
-    node: Name
-    id: Count
-    name: Annotated[bytes, Meta(max_length=MAX_NAME_BYTES)]
-    waited_s: Age
-    max_age_s: Age | None
-
-
-class Outcome(Enum):
-    FETCHING = 0
-    STORED = 1
-    NOT_FOUND = 2
-    FAILED = 3
-    FOLDER = 4
-
-
-class NameAnswer(Tagged, frozen=True):
-    """If the name is stored, its content is `key`, which is in the catalogue or soon will be.
-
-    That content is `age_s` old, and holds for `fresh_s` more. Unless it is `strict`, it may be
-    served for longer while the server is out of reach. `epoch` changes whenever a file of this
-    origin does, and answers of another epoch then no longer hold.
-    """
+class AskOrigin(Tagged, frozen=True):
+    """A client has waited `waited_s` for a response. The user repeats this until it is answered."""
 
     node: Name
     id: Count
-    outcome: Outcome
-    reason: Text = ""
-    key: bytes = b""
-    age_s: Age = 0.0
-    fresh_s: Age = 0.0
-    strict: bool = False
-    epoch: float = 0.0
+    request: OriginRequest
+    waited_s: Annotated[float, Meta(ge=0)]
+
+
+class AskPassing(Tagged, frozen=True):
+    """The user has `received` so many bytes of a passing body, and has room for those up to
+    `stop`. A new `attempt` asks for all after `received` again."""
+
+    node: Name
+    id: Count
+    received: Count
+    stop: Count
+    attempt: Count
+
+
+class EndAsk(Tagged, frozen=True):
+    """The client has left, or has all of a passing body."""
+
+    node: Name
+    id: Count
 
 
 class Reading(Tagged, frozen=True):
-    """What a user's clients are reading now. The server keeps those files in its store."""
+    """What a user's clients are reading now. The server keeps those files."""
 
     node: Name
     keys: Annotated[tuple[Key, ...], Meta(max_length=MAX_READING)]
 
 
-OriginRequest = AskName | Reading
+class Use(Enum):
+    STORED = 0  # The origin was not asked, or gave no answer.
+    CHECKED = 1  # The origin gave or confirmed it for this request.
+    PASSING = 2  # It is for this client alone, and its body follows as `Passing`.
 
 
-def listed_name(name: bytes) -> bytes:
-    """The catalogue has the page of a folder as that folder's index.html."""
-    return name + b"index.html" if name.endswith(b"/") else name
+class Resolution(Record, frozen=True):
+    """The last response after any redirects, which came from `path`. `moved_s` is the latest
+    `modified_s` among those redirects, and None if there were none."""
+
+    head: Head
+    use: Use
+    path: str
+    moved_s: int | None = None
+    length: int | None = None  # Of a passing body, if the origin has stated it.
+
+
+class Answer(Tagged, frozen=True):
+    """A packed `Resolution`, which holds once the user has the catalogue `serial` or a later one."""
+
+    node: Name
+    id: Count
+    resolution: bytes
+    serial: Count
+    signature: bytes = b""
+
+    def signed_part(self, request: OriginRequest) -> bytes:
+        return pack(("answer", self.node, self.id, request, self.resolution, self.serial))
+
+
+class NoAnswer(Tagged, frozen=True):
+    """With no `status`, the server is still at work. Otherwise the ask has failed, and the client
+    is to get that status and the `reason`."""
+
+    node: Name
+    id: Count
+    status: Annotated[int, Meta(ge=0, le=599)] = 0
+    reason: str = ""
+    retry_after_s: Count = 0
+
+
+class Passing(Tagged, frozen=True):
+    """Part of a passing body, as the payload. It needs credit."""
+
+    node: Name
+    id: Count
+    offset: Count
+    payload_bytes: Count
+    last: bool
+    signature: bytes = b""
+
+    def signed_part(self, payload: Buffer) -> bytes:
+        return pack(
+            ("passing", self.node, self.id, self.offset, self.last, blake3(payload).digest())
+        )
+
+
+OriginAsk = AskOrigin | AskPassing | EndAsk | Reading
+OriginReply = Answer | NoAnswer | Passing

@@ -72,7 +72,7 @@ class DownloadSteps:
     def work(self, edition: Edition) -> float:
         """Start a step if one is due. Returns the seconds until the next look."""
         if (now := self._node.now) >= self._look_at:
-            self._scheduler.striped, self._looked_at = edition.stripe_bytes > 0, now
+            self._looked_at = now
             running = [step for step in self._steps if step.purpose is not Purpose.FILL]
             asks, self._look_at = self._scheduler.next_step(self._heads(), running, now)
             if asks := self._servable(edition, asks):
@@ -154,7 +154,7 @@ class DownloadSteps:
 
     def _refusal(self, edition: Edition, ask: Ask) -> Ending | None:
         if refusal := self._library.refusal(ask.key):
-            return Ending(refusal.reason, final=refusal.final)
+            return Ending(refusal.reason, final=refusal.final, coming=refusal.coming)
         if edition.catalogue.entry(ask.key).layout_id != ask.layout:
             return Ending("the placement keeps changing")
         return None

@@ -136,7 +136,8 @@ class FillSteps:
         """A file that has changed, or cannot be read, is passed over. Those behind it go on."""
         key = portion.stripe.id.key
         entry = edition.catalogue.by_key.get(key)
-        if entry and entry.number == portion.number and not self._library.refusal(key):
+        is_current = entry and entry.number == portion.number
+        if is_current and not self._library.refusal(key, for_client=False):
             portion.takers[:] = [
                 one for one in portion.takers if self._links.relays_of(one[0].node)
             ]

@@ -14,6 +14,7 @@ class Ending(NamedTuple):
     reason: str = ""
     served: bool = False
     final: bool = False
+    coming: bool = False
 
 
 class Overs:
@@ -41,7 +42,7 @@ class Overs:
         self, node: int, number: int, ending: Ending, *, fill: bool = False, only_through: str = ""
     ) -> None:
         relays = tuple(map(self._links.relay_name, self._links.relays_of(node)))
-        reason, served, final = ending
-        over = Over(self._links.names[node], number, relays, reason[:1000], served, final, fill)
+        name, (reason, served, final, coming) = self._links.names[node], ending
+        over = Over(name, number, relays, reason[:1000], served, final, fill, coming)
         for relay in (only_through,) if only_through else relays:
             self._send(relay, over)

@@ -96,12 +96,10 @@ def alike(one: int, other: int) -> bool:
 
 
 class Scheduler:
-    """`slow` users get long portions in steps of their own. `striped` is false for a deployment
-    whose files are placed whole: a late request shares nothing there, so it keeps the window."""
+    """`slow` users get long portions in steps of their own."""
 
     def __init__(self, asks: OpenAsks, links: Links, tuning: Tuning, users: int) -> None:
         self.slow: set[int] = set()
-        self.striped = True
         self._asks, self._links, self._tuning, self._users = asks, links, tuning, users
         self._returns: dict[int, _Return] = {}
         self._unreliable: set[int] = set()
@@ -137,15 +135,14 @@ class Scheduler:
         party, party_at = self._party_step([a for a in heads if a.party], running, now)
         if party:
             return party, now
-        blocking = [s for s in running if self.striped or s.size <= _LONG_BYTES]
-        free, lagging = self._free([a for a in heads if not a.party], blocking, now)
+        free, lagging = self._free([a for a in heads if not a.party], running, now)
         self._deadlines = {a: self._deadlines[a] for a in free if a in self._deadlines}
         self._queued_at = {a: self._queued_at.get(a, now) for a in free}
-        company = functools.cache(lambda: self._company(blocking, lagging, now))
+        company = functools.cache(lambda: self._company(running, lagging, now))
         arrivals = [a for a in free if a.opens][-_RECENT_ARRIVALS:]
         everyone = len({a.user for a in free}) == self._users
         sending: dict[int, set[_Sending]] = defaultdict(set)
-        for step in blocking:
+        for step in running:
             own = _Sending(step.size, step.needs_helpers)
             for relay in () if step.held_up else step.unsent:
                 sending[relay].add(own)
@@ -226,7 +223,7 @@ class Scheduler:
             return Wait.DUE, now
         window_s = self._tuning.window_s
         # Someone who lengthens the window wants bytes saved, whatever the wait.
-        gathers = not self.striped or (ask.opens and window_s > Tuning().window_s)
+        gathers = ask.opens and window_s > Tuning().window_s
         if gathers and size >= _PATIENT_BYTES:
             return Wait.FOR_COMPANY, ask.at + window_s
         rate = sum(min(self._rate(relay), _FASTEST_BYTES_PER_S) for relay in relays)

@@ -6,6 +6,7 @@ from collections.abc import Container
 
 from msgspec.structs import replace
 
+from srds.common.origin.head import Head, HeadId
 from srds.common.store.catalogue import MAX_FILES, Catalogue, Entry, in_order
 from srds.common.store.changes import FORMAT, Change
 from srds.server.library.digests import Digested
@@ -19,7 +20,8 @@ class Contents:
     is absent: it stays in the caches, and counts as part of the library, until it is dropped.
 
     `unsettled` names have new content on its way. `news` says that the tiers need another look,
-    and `published` that there has been an edition since the start.
+    and `published` that there has been an edition since the start. `heads` has those of origins'
+    responses that may have changed, with None for one that has gone.
     """
 
     def __init__(self, stored: Catalogue, valid_tiers: Container[int], now: float) -> None:
@@ -33,6 +35,9 @@ class Contents:
         self._replaced: set[bytes] = set()
         self.touched_names = {*stored.by_name, *stored.unsettled}
         self.touched_keys: set[bytes] = set()
+        self.heads: dict[HeadId, Head | None] = {
+            head.id: None for variants in stored.heads.values() for head in variants
+        }
         self._names: dict[bytes, dict[bytes, None]] = {}  # By key; an ordered set.
         for key, entry in itertools.chain(stored.by_key.items(), stored.absent.items()):
             if entry.tier not in valid_tiers:
@@ -155,6 +160,15 @@ class Contents:
                 unsettled.append(name)
             elif name in old.unsettled and name not in self.unsettled:
                 settled.append(name)
+        heads, removed_heads = [], []
+        for head_id, head in self.heads.items():
+            known = next(
+                (one for one in old.heads.get(head_id[0]) or () if one.id == head_id), None
+            )
+            if head and head != known:
+                heads.append(head)
+            elif known and not head:
+                removed_heads.append(head_id)
         return Change(
             FORMAT,
             base=old.serial,
@@ -167,6 +181,8 @@ class Contents:
             removed=tuple(removed),
             absent=tuple(map(self.layouts.__getitem__, in_order(absent))),
             dropped=tuple(in_order(dropped)),
+            heads=tuple(heads),
+            removed_heads=tuple(removed_heads),
         )
 
     def _number(self) -> int:

@@ -88,9 +88,6 @@ class Digests:
             with contextlib.suppress(FormatError):
                 for old in unpack(load(DiskFolder(state), _FILE), _FormatOne).files:
                     self.remember(old.name, old.fingerprint, old.digest)
-        latest_s = wall_ns() // 10**9 + 1
-        for file in [file for file in self.by_name.values() if file.modified_s > latest_s]:
-            self.remember(file.name, file.fingerprint, file.digest)
 
     def begin(self, source: Source) -> Hashing:
         return Hashing(source, self._progress)
@@ -115,7 +112,9 @@ class Digests:
 
     def remember(self, name: bytes, fingerprint: Fingerprint, digest: bytes) -> None:
         old = self.by_name.get(name)
-        modified_s = date_of(fingerprint[1] // 10**9, digest, old, self._wall_ns() // 10**9)
+        modified_s = old.modified_s if old else 0
+        if not (old and modified_s and old.digest == digest):
+            modified_s = date_of(fingerprint[1] // 10**9, modified_s, self._wall_ns() // 10**9)
         self.by_name[name] = Digested(name, fingerprint, digest, modified_s)
         self._unsaved.append(self.by_name[name])
 
@@ -135,20 +134,16 @@ class Digests:
         """Serving does not need this to work; only the next start is slower if it fails."""
         unsaved, self._unsaved = self._unsaved, []
         try:
-            self._log.save(unsaved, self.by_name.values())
+            self._log.save(unsaved, len(self.by_name), self.by_name.values())
         except OSError as error:
             log = logging.getLogger("srds").getChild(SERVER)
-            log.warning("cannot store the digests: %s", with_cure(error))
+            log.warning("cannot store the digests: %s", with_cure(error, "--origin-disk"))
 
 
-def date_of(claimed_s: int, digest: bytes, old: Digested | None, now_s: int) -> int:
-    """The date of a name's content. New content is later than the old, so that a client that
-    asks by date gets it. Apart from that one second, no date is in the future."""
-    if not old:
-        return max(1, min(claimed_s, now_s))
-    if old.digest == digest:
-        return old.modified_s if old.modified_s <= now_s + 1 else now_s
-    return max(min(claimed_s, now_s), min(old.modified_s, now_s) + 1)
+def date_of(claimed_s: int, old_s: int, now_s: int) -> int:
+    """The date of a name's new content. It is later than that of the old, whatever the clock
+    says, so that a client that asks by date gets it. Otherwise it is not in the future."""
+    return max(min(claimed_s, now_s), old_s + 1)
 
 
 def store_hashes(folder: Folder, hashes: bytes) -> bytes:

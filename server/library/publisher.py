@@ -5,7 +5,7 @@ and what it stores lets a restart skip the reading.
 """
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -14,10 +14,8 @@ from msgspec.structs import replace
 from srds.coding.schemes import Scheme
 from srds.common.model.errors import SrdsError, with_cure
 from srds.common.model.network import SERVER, Network
-from srds.common.model.origins import parse_origins
 from srds.common.model.settings import Ranking, Settings, Tuning
 from srds.common.model.text import quoted
-from srds.common.model.units import parse_bytes
 from srds.common.store.catalogue import Scope
 from srds.common.store.layered import Layered
 from srds.common.store.storage import DiskFolder
@@ -33,8 +31,7 @@ from srds.server.library.placements import Placements
 from srds.server.library.signer import Signer
 from srds.server.library.sources import Source, SourceChangedError
 from srds.server.library.subfile_limit import with_subfile_limit
-from srds.server.origin.feed import take_fetched
-from srds.server.origin.store import OriginStore
+from srds.server.origin.feed import OriginFeed
 from srds.server.popularity import Tiering
 
 __all__ = ["Edition", "Feedback", "Publisher"]
@@ -60,10 +57,11 @@ class Feedback:
 
 class Publisher:
     """`exact` is for one measured round: it has the paper's placement for this very library,
-    whatever the caches hold.
+    whatever the caches hold. `with_credentials` names the origins that have some.
 
     `pause_s` is how long to wait before the next turn. Only `block_hashes`, `activity` and
-    `tiering` are for other threads than the one that takes the turn. `origin_store` is for any.
+    `tiering` are for other threads than the one that takes the turn. `origins` is there
+    from the first turn on, if any are configured.
     """
 
     def __init__(
@@ -78,18 +76,18 @@ class Publisher:
         tiering: Tiering | None = None,
         *,
         exact: bool = False,
+        with_credentials: Collection[str] = (),
     ) -> None:
         self.tiering = tiering or Tiering(network, scheme, settings, Ranking(), state, wall_ns)
         self.wall_ns, self.pause_s = wall_ns, 0.0
         self._library, self._state, self._signing_key = library, state, signing_key
         self._network, self._scheme, self._settings = network, scheme, settings
-        self._exact = exact
+        self._exact, self._with_credentials = exact, with_credentials
         self._parity = ParityFiles(state / "parity")
         self._log = logging.getLogger("srds").getChild(SERVER)
         self._edition: Edition | None = None
         self._feed: FolderFeed | None = None
-        self.origin_store: OriginStore | None = None
-        self._origins: tuple[bytes, ...] = ()
+        self.origins: OriginFeed | None = None
         self._activity = "starting"
 
     @property
@@ -115,7 +113,7 @@ class Publisher:
         """
         try:
             if feed := self._feed:
-                feed.look(one.name for one in feedback.suspects if not self._store_of(one.name))
+                feed.look(one.name for one in feedback.suspects if not self._origins_of(one.name))
             else:
                 feed = self._feed = self._start(tuning, clock)
             self._on_feedback(feedback, feed.intake)
@@ -124,7 +122,8 @@ class Publisher:
             if feed.ready:
                 self._update(feed, feedback, tuning, clock())
         except OSError as error:
-            raise SrdsError(f"cannot write the server's state: {with_cure(error)}") from None
+            why = with_cure(error, "--origin-disk")
+            raise SrdsError(f"cannot write the server's state: {why}") from None
         finally:
             self._activity = ""
         pause_s = tuning.scan_s if feed.problem else feed.next_look_at - clock()
@@ -137,11 +136,10 @@ class Publisher:
 
     def _start(self, tuning: Tuning, clock: Callable[[], float]) -> FolderFeed:
         state = DiskFolder(self._state)
-        if origins := sorted(parse_origins(tuning.origins)):
-            self._origins = tuple(name.encode() for name in origins)
-            limit_bytes, requests = parse_bytes(tuning.origin_disk), self.tiering.counts.requests
-            self.origin_store = OriginStore(self._state, limit_bytes, requests, self.wall_ns)
-            self.origin_store.load(self._origins)
+        if tuning.origins:
+            credentials = self._with_credentials
+            self.origins = OriginFeed(self._state, tuning, self.tiering, credentials, self.wall_ns)
+            origins = [name.decode() for name in self.origins.store.roots]
             for name in origins:
                 if self._library and (self._library / name).exists():
                     self._log.warning("the origin %r hides the library's folder of that name", name)
@@ -153,6 +151,8 @@ class Publisher:
         settings = with_subfile_limit(self._settings, self._network, state, sizes)
         self._signer = Signer(state, self._signing_key, self.wall_ns)
         stored = self._signer.catalogue
+        if self.origins:
+            self.origins.follow(stored)
         # A measured round must have the loads of `plan`, which are those of whole files. Stripes
         # have the same loads if all files are equally long and no random blocks are cached.
         striped = not self._exact or (
@@ -164,32 +164,37 @@ class Publisher:
         self._moves = Moves(self._contents, self._placements, self.tiering, exact=self._exact)
         intake = Intake(self._library, self._digests, self._contents, tuning, clock)
         intake.on_look(found, [], self.wall_ns())
-        gone = sum(name not in found and not self._store_of(name) for name in stored.by_name)
+        gone = sum(name not in found and not self._origins_of(name) for name in stored.by_name)
         intake.warn_of_loss(gone, len(found))
-        is_new = not stored.serial or not (self._contents.files or self.origin_store)
+        is_new = not stored.serial or not (self._contents.files or self.origins)
         return FolderFeed(folder, intake, found, wait_for_all=self._exact or is_new)
 
-    def _store_of(self, name: bytes) -> OriginStore | None:
-        """The store that has this file, unless it is of the library folder."""
-        return self.origin_store if name.partition(b"/")[0] in self._origins else None
+    def _origins_of(self, name: bytes) -> OriginFeed | None:
+        """None for a name of the library folder."""
+        origins = self.origins
+        return origins if origins and name.partition(b"/")[0] in origins.store.roots else None
 
     def _update(self, feed: FolderFeed, feedback: Feedback, tuning: Tuning, now: float) -> None:
         """Give what has come in its tier, and publish it."""
-        contents, uncached, hurry = self._contents, feed.intake.restless, False
-        if store := self.origin_store:
-            suspects = [
-                s for s in {*feedback.doubted, *feedback.suspects} if self._store_of(s.name)
-            ]
-            hurry = take_fetched(store, contents, suspects, now) and self._edition is not None
-            uncached = uncached | store.unshared
-        if feed.problem and not contents.touched_names:
+        contents, hurry = self._contents, False
+        if self.origins:
+            suspects = {*feedback.doubted, *feedback.suspects}
+            self.origins.check(one for one in suspects if self._origins_of(one.name))
+            hurry = self.origins.update(contents, now) and self._edition is not None
+        if feed.problem and not contents.touched_names and not contents.heads:
             return  # Moving files to other tiers may need to read them.
         contents.drop_absent(now - tuning.absent_s)
         self._activity = "" if self._edition else "choosing the placement"
         news, contents.news = contents.news and not hurry, contents.news and hurry
         in_hours, filled = feedback.in_hours, feedback.filled
-        self._moves.work(now, uncached, news=news, in_hours=in_hours, filled=filled)
+        self._moves.work(now, feed.intake.restless, news=news, in_hours=in_hours, filled=filled)
+        if self.origins:
+            self.origins.forget_unheld(contents.touched_keys, self._is_cached)
         self._publish(feed, now)
+
+    def _is_cached(self, key: bytes) -> bool:
+        entry = self._contents.layouts.get(key)
+        return bool(entry and self._placements.by_id[entry.tier].tier.stamps)
 
     def _on_feedback(self, feedback: Feedback, intake: Intake) -> None:
         self._signer.overtake(feedback.serial)
@@ -203,8 +208,11 @@ class Publisher:
     def _publish(self, feed: FolderFeed, now: float) -> None:
         contents, signer, placements = self._contents, self._signer, self._placements
         old, unstriped = self._edition, len(self._moves.to_restripe)
-        scope = Scope(tuple(sorted(feed.folder.loops.items())), feed.gap, self._origins)
-        touched = contents.touched_names or contents.touched_keys or signer.overtaken
+        origins = self.origins.origins() if self.origins else ()
+        scope = Scope(tuple(sorted(feed.folder.loops.items())), feed.gap, origins)
+        touched = (
+            contents.touched_names or contents.touched_keys or contents.heads or signer.overtaken
+        )
         if old and not touched and (unstriped, scope) == (old.unstriped_files, old.catalogue.scope):
             return
         sources = self._sources(feed.intake, now)
@@ -226,7 +234,7 @@ class Publisher:
             signer.publish(change)
             count = len(signer.catalogue.by_name)
             # With origins the count changes at each miss, which is no news.
-            if not old or (len(old.catalogue.by_name) != count and not self._origins):
+            if not old or (len(old.catalogue.by_name) != count and not self.origins):
                 self._log.info("the catalogue has %d files", count)
         self._edition = Edition(
             signer.catalogue,
@@ -238,7 +246,7 @@ class Publisher:
             unstriped,
         )
         self._tidy(old)
-        contents.touched_names, contents.touched_keys = set(), set()
+        contents.touched_names, contents.touched_keys, contents.heads = set(), set(), {}
         contents.published = True
 
     def _sources(self, intake: Intake, now: float) -> Layered[Source]:
@@ -248,14 +256,17 @@ class Publisher:
         for key in list(contents.touched_keys):
             sources.remove(key)
             while key not in sources and (file := contents.file_of(key)):
-                store = self._store_of(file.name)
-                source = (store or intake).source(file)
+                origins = self._origins_of(file.name)
+                source = (origins.store.bodies if origins else intake).source(file)
                 if (entry := contents.layouts[key]).codes or entry.stripe_codes:
                     self._activity = f"coding {quoted(file.name)}"
                     try:
                         source = replace(source, parity=self._parity.provide(source, entry))
                     except SourceChangedError:
-                        (store.remove if store else intake.on_unreadable)(file.name)
+                        if origins:
+                            origins.forget(key)
+                        else:
+                            intake.on_unreadable(file.name)
                         contents.withdraw(file.name, now)
                         continue
                 sources.update([(key, source)])

@@ -1,29 +1,21 @@
 """The library as the server's loop sees it: the current edition, and what is wrong with it."""
 
 import math
-from collections.abc import Mapping
 from concurrent.futures import Future
-from typing import TYPE_CHECKING, NamedTuple
 
 from srds.common.model.errors import SrdsError
 from srds.common.model.hours import Hours
+from srds.common.model.text import human_duration
 from srds.common.net.node import Node
 from srds.common.wire.messages import Report
 from srds.server.delivery.threads import Spawn
 from srds.server.library.publisher import Edition, Feedback, Publisher
-from srds.server.library.sources import Source, SourceChangedError
-
-if TYPE_CHECKING:
-    from srds.server.origin.answers import Origins
+from srds.server.library.sources import Refusal, Source, SourceChangedError
+from srds.server.origin.access import OriginAccess
+from srds.server.origin.answers import Origins
 
 _SUBJECT = "/library"
-
-
-class Refusal(NamedTuple):
-    """`reason` is for people. A `final` refusal is not worth waiting out."""
-
-    reason: str
-    final: bool = False
+_SET_BACK_S = _SET_BACK_SHOWN_S = 86_400
 
 
 class Library:
@@ -38,7 +30,7 @@ class Library:
         node: Node,
         publisher: Publisher,
         spawn: Spawn,
-        origin_credentials: Mapping[str, str],
+        access: OriginAccess | None,
     ) -> None:
         self.edition: Edition | None = None
         self.node, self.publisher = node, publisher
@@ -47,9 +39,9 @@ class Library:
         self._placed_in = 0  # The serial of the last edition that placed anything.
         self._reports: dict[str, tuple[Report, float]] = {}
         self.origins: Origins | None = None
-        self._spawn, self._origin_credentials = spawn, origin_credentials
+        self._spawn, self._access = spawn, access
         self._running: Future[Edition | None] | None = None
-        self._run_at = 0.0
+        self._run_at, self._set_back_at = 0.0, math.inf
         self._feedback, self._next_feedback = Feedback(), Feedback()
 
     @property
@@ -73,20 +65,27 @@ class Library:
         """Whether caches may be filled now."""
         return not self._hours or self._hours.include(self.publisher.wall_ns() / 1e9)
 
-    def refusal(self, key: bytes) -> Refusal | None:
+    def refusal(self, key: bytes, *, for_client: bool = True) -> Refusal | None:
         """Why this content cannot be served now, if that is so."""
         if not self.edition or not (source := self.edition.sources.get(key)):
             return Refusal("the source file changed or was removed")
-        if self.problem and not self.edition.catalogue.is_at_origin(source.name):
+        if self.origins and self.edition.catalogue.origin_of(source.name):
+            if refusal := self.origins.lost.need(source, for_client=for_client):
+                return refusal
+        elif self.problem:
             return Refusal(self.problem, final=True)
         if source.name in self.edition.catalogue.unsettled:
-            return Refusal("the source file keeps changing")
+            return Refusal("the source file is still being written")
         reason = self._next_feedback.suspects.get(source) or self._feedback.suspects.get(source)
         return Refusal(reason) if reason else None
 
     def source_changed(self, error: SourceChangedError) -> None:
         """It is logged once the publisher has seen that the fault is not the whole folder's."""
-        self._next_feedback.suspects[error.source] = str(error)
+        source, catalogue = error.source, self.edition and self.edition.catalogue
+        origins = self.origins if catalogue and catalogue.origin_of(source.name) else None
+        if origins and origins.lost.need(source, for_client=False):
+            return  # The store knows already that this body is gone.
+        self._next_feedback.suspects[source] = str(error)
         self._run_at = min(self._run_at, self.node.now)
 
     def doubt(self, source: Source) -> None:
@@ -97,10 +96,22 @@ class Library:
         self._reports[report.node] = (report, self.node.now)
         self._next_feedback.serial = max(self._next_feedback.serial, report.catalogue)
 
+    def check_clock(self, clock_s: float) -> None:
+        """Serials follow the clock, so they show how far it has been set back. If it was ahead
+        before and is right now, that is no problem, so this is said only for a while."""
+        behind_s = self.edition.catalogue.serial / 1e6 - clock_s if self.edition else 0
+        if behind_s > _SET_BACK_S:
+            self._set_back_at = min(self._set_back_at, self.node.now)
+            if self.node.now < self._set_back_at + _SET_BACK_SHOWN_S:
+                gap = human_duration(behind_s)
+                self.node.complain(
+                    f"the server's clock is {gap} behind what it once showed", "/clock"
+                )
+
     def work(self, now: float) -> float:
         """Returns the seconds until more is due. Raises SrdsError if nothing can be published."""
         if self.origins and self.origins.work():
-            self._run_at = now
+            self._run_at = min(self._run_at, now)
         if not self._running and now >= self._run_at:
             feedback, node, self._run_at = self._next_feedback, self.node, math.inf
             self._feedback, self._next_feedback = feedback, Feedback()
@@ -139,7 +150,7 @@ class Library:
         )
 
     def _on_edition(self, edition: Edition | None) -> None:
-        problem, store = self.publisher.problem, self.publisher.origin_store
+        problem, feed = self.publisher.problem, self.publisher.origins
         if complaint := problem or (edition and edition.catalogue.scope.gap):
             self.node.complain(complaint, _SUBJECT)
         else:
@@ -148,13 +159,13 @@ class Library:
             self.node.log.info("the library is back")
         for source, reason in self._feedback.suspects.items():
             # The store removes files in its ordinary course, and itself logs any that is damaged.
-            if not problem and not (edition and edition.catalogue.is_at_origin(source.name)):
+            if not problem and not (edition and edition.catalogue.origin_of(source.name)):
                 self.node.complain(reason)
-        if edition and store and not self.origins:
-            from srds.server.origin.answers import Origins  # Imported late: it loads TLS.
-
-            credentials, wall_ns = self._origin_credentials, self.publisher.wall_ns
-            self.origins = Origins(self.node, store, credentials, self._spawn, wall_ns)
+        if edition and feed and self._access:
+            self.origins = self.origins or Origins(
+                self.node, feed, self._access, edition.signing_key
+            )
+            self.origins.on_published(feed.version, edition.catalogue.serial)
         if edition and not (self.edition and self.edition.catalogue is edition.catalogue):
             if not self.edition or self.edition.catalogue.numbers != edition.catalogue.numbers:
                 self._placed_in = edition.catalogue.serial

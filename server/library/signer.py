@@ -61,7 +61,8 @@ class Signer:
             signed = SignedChange(change.paged(), self.signing_key, change.base, change.items + 1)
             self.history.append(signed)
         # Beyond this, the whole catalogue costs less.
-        excess = sum(signed.items for signed in self.history) - len(draft.by_name) - _FEW_ITEMS
+        excess = sum(signed.items for signed in self.history) - _FEW_ITEMS
+        excess -= max(len(draft.by_name), len(draft.heads))
         while excess > 0 and len(self.history) > 1:
             excess -= self.history.popleft().items
         try:
@@ -71,4 +72,4 @@ class Signer:
                 list(self._file.rewrite(draft))
         except OSError as error:  # Serving does not need it.
             log = logging.getLogger("srds").getChild(SERVER)
-            log.warning("cannot store the catalogue: %s", with_cure(error))
+            log.warning("cannot store the catalogue: %s", with_cure(error, "--origin-disk"))

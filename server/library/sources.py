@@ -5,6 +5,7 @@ import errno
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from msgspec import Struct
 
@@ -17,6 +18,15 @@ from srds.common.store.digest import BLOCK_BYTES, HASH_BYTES, block_count, combi
 from srds.common.store.storage import Blob, DiskBlob, DiskFolder, Fingerprint, load
 
 _OPEN_FILES = 128  # Well below the usual limit of 1,024 descriptors, even with their parity.
+
+
+class Refusal(NamedTuple):
+    """Why a file cannot be sent now, for people. A `final` refusal is not worth waiting out, and
+    a file that is `coming` is worth any wait."""
+
+    reason: str
+    final: bool = False
+    coming: bool = False
 
 
 class SourceChangedError(SrdsError):

@@ -1,213 +1,192 @@
-"""Answers users' asks about names at origins: from the store, or after one shared fetch."""
+"""Users' asks for origins' responses, as the server's loop keeps them."""
 
 import functools
-from collections.abc import Callable, Mapping
 from concurrent.futures import Future
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
-from srds.common.model.lru import Lru
-from srds.common.model.origins import parse_origins
+from msgspec.structs import replace
+
+from srds.common.model.errors import with_cure
 from srds.common.model.text import quoted
 from srds.common.net.node import Node
 from srds.common.wire.origin_messages import (
-    AskName,
-    NameAnswer,
-    OriginRequest,
-    Outcome,
+    Answer,
+    AskOrigin,
+    AskPassing,
+    EndAsk,
+    NoAnswer,
+    OriginAsk,
     Reading,
-    listed_name,
+    Resolution,
 )
-from srds.server.delivery.threads import Spawn
-from srds.server.origin.fetcher import Fetcher, IsFolderError
-from srds.server.origin.freshness import Reuse
-from srds.server.origin.store import OriginStore, Stored, StoreError
-from srds.server.origin.upstream import MAX_FETCHES, OriginError
+from srds.common.wire.packing import pack
+from srds.common.wire.signing import sign
+from srds.server.links.links import Links
+from srds.server.origin.access import OriginAccess
+from srds.server.origin.feed import OriginFeed
+from srds.server.origin.fetcher import Fetcher
+from srds.server.origin.lost_bodies import LostBodies
+from srds.server.origin.passing import PassingBody, PassingSender
+from srds.server.origin.replies import OriginError, RefusalError
+from srds.server.origin.resolver import Resolver
 
-_NOT_FOUND_S = 5.0  # Enough for a crowd to share one 404, and too short to hide a new file.
-_MAX_NOT_FOUND = 10_000
-_MAX_WAITING = 10_000
+_MAX_ASKS, _MAX_PASSING = 10_000, 1000
+# A user repeats each open ask every second. A passing body is worth outlasting a broken link.
+_SILENCE_S, _PASSING_SILENCE_S = 5.0, 60.0
+
+_AskId = tuple[str, int]
 
 
 @dataclass
-class _Waiter:
-    """`since_s` is when its client asked, by the server's clock."""
+class _Ask:
+    """`reply` is what the user gets each time that it asks. `relay` is where it last did."""
 
+    message: AskOrigin
     relay: str
-    ask: AskName
-    since_s: float
+    heard_at: float
+    reply: Answer | NoAnswer
+    work: Future[None] | None = None
 
-    def takes(self, made_s: float) -> bool:
-        """Whether the client takes what the origin said at that time."""
-        return self.ask.max_age_s is None or made_s >= self.since_s - self.ask.max_age_s
-
-
-@dataclass
-class _Fetch:
-    """It has no `result` until its turn comes. `waiters` are by user and ask."""
-
-    waiters: dict[tuple[str, int], _Waiter] = field(default_factory=dict)
-    result: Future[Stored | None] | None = None
-    began_s: float = 0.0
+    @property
+    def id(self) -> _AskId:
+        return self.message.node, self.message.id
 
 
 class Origins:
-    """A fetch goes on even if all who asked for it have left."""
+    """An answer waits until the catalogue has all that the store had when it was found."""
 
     def __init__(
-        self,
-        node: Node,
-        store: OriginStore,
-        credentials: Mapping[str, str],
-        spawn: Spawn,
-        wall_ns: Callable[[], int],
+        self, node: Node, feed: OriginFeed, access: OriginAccess, signing_key: bytes | None
     ) -> None:
-        origins = parse_origins(node.tuning.origins)
-        self._node, self._store, self._spawn, self._wall_ns = node, store, spawn, wall_ns
-        self._fetcher = Fetcher(origins, credentials, store)
-        # By origin, then by name. Those that run come first.
-        self._fetches: dict[bytes, dict[bytes, _Fetch]] = {name.encode(): {} for name in origins}
-        self._waiting = 0
-        self._not_found_s = Lru[bytes, float](_MAX_NOT_FOUND)
+        self._node, self._store, self._access = node, feed.store, access
+        self._signing_key = signing_key
+        fetcher = Fetcher(feed, access.client, access.credentials)
+        self._resolver = Resolver(feed, fetcher, self._on_health)
+        self.lost = LostBodies(node, feed, access, self._resolver)
+        self._asks: dict[_AskId, _Ask] = {}
+        self._passing: dict[_AskId, PassingBody] = {}
+        self._unpublished: dict[_AskId, tuple[int, Resolution]] = {}  # With the store's version.
+        self._version, self._serial = -1, 0
+        self._has_news, self._tidy_at = False, 0.0
 
-    def on_message(self, relay: str, message: OriginRequest) -> None:
+    def on_message(self, relay: str, message: OriginAsk) -> None:
         if isinstance(message, Reading):
-            self._store.hold(message.keys)
+            self._store.bodies.on_used(message.keys)
             return
-        waiter = _Waiter(relay, message, self._now_s() - message.waited_s)
-        if not self._fetcher.serves(message.name):
-            self._send_copy(waiter, None)
-            return
-        fetch = self._fetches[_origin(message.name)].get(message.name)
-        if fetch and (known := fetch.waiters.get((message.node, message.id))):
-            known.relay = relay
-            self._send(known, Outcome.FETCHING)
+        if ask := self._asks.get(ask_id := (message.node, message.id)):
+            ask.relay, ask.heard_at = relay, self._node.now
+        if isinstance(message, EndAsk):
+            self._end(ask_id)
+        elif isinstance(message, AskPassing) and ask_id in self._passing:
+            self._passing[ask_id].on_ask(message)
+        elif ask:
+            self._node.send(relay, ask.reply)
+        elif isinstance(message, AskPassing):
+            self._node.send(relay, NoAnswer(*ask_id, 502, "the server has lost that response"))
+        elif len(self._asks) >= _MAX_ASKS:
+            self._node.send(relay, NoAnswer(*ask_id, 503, "too many requests wait for origins"))
         else:
-            self._answer_or_fetch(waiter)
+            ask = self._asks[ask_id] = _Ask(message, relay, self._node.now, NoAnswer(*ask_id))
+            ask.work = self._access.run(self._serve(ask))
+
+    def on_published(self, version: int, serial: int) -> None:
+        """The catalogue with this serial has all of that version of the store."""
+        if version != self._version:
+            self._version, self._serial = version, serial
+        for ask_id, (needed, resolution) in list(self._unpublished.items()):
+            if needed <= version:
+                del self._unpublished[ask_id]
+                self._answer(self._asks[ask_id], resolution)
 
     def work(self) -> bool:
         """Returns whether a fetch has ended, so that the store may have news."""
-        ended = False
-        for fetches in self._fetches.values():
-            while done := self._advance(fetches):
-                ended = True
-                for name, result in done:
-                    self._on_fetched(name, fetches.pop(name), result)
-        return ended
+        self._access.call_posted()
+        if (now := self._node.now) >= self._tidy_at:
+            self._tidy_at = now + 1
+            for ask_id, ask in list(self._asks.items()):
+                limit_s = _PASSING_SILENCE_S if ask_id in self._passing else _SILENCE_S
+                if now - ask.heard_at > limit_s:
+                    self._end(ask_id)
+        has_news, self._has_news = self._has_news, False
+        return has_news
 
-    def _advance(self, fetches: dict[bytes, _Fetch]) -> list[tuple[bytes, Future[Stored | None]]]:
-        """Start the fetches whose turn has come, and return those that have ended."""
-        done = []
-        for _, (name, fetch) in zip(range(MAX_FETCHES), fetches.items(), strict=False):
-            if not fetch.result:
-                fetch.began_s = self._now_s()
-                insists = any(one.ask.max_age_s is not None for one in fetch.waiters.values())
-                job = functools.partial(
-                    self._fetcher.fetch, name, fetch.began_s, end_to_end=insists
-                )
-                fetch.result = self._spawn(job)
-            if fetch.result.done():
-                done.append((name, fetch.result))
-        return done
+    def senders(self, links: Links) -> list[PassingSender]:
+        senders = []
+        for ask_id, body in self._passing.items():
+            ask = self._asks[ask_id]
+            for relay in links.relays_of(links.numbers[body.user]) if body.has_frame else ():
+                if links.relay_name(relay) == ask.relay and isinstance(ask.reply, Answer):
+                    senders.append(PassingSender(body, links, relay))
+        return senders
 
-    def _answer_or_fetch(self, waiter: _Waiter) -> None:
-        ask, now_s = waiter.ask, self._now_s()
-        copy, missed_s = self._fetcher.copy_of(ask.name), self._not_found_s.get(ask.name) or 0.0
-        just_missed = 0 <= now_s - missed_s < _NOT_FOUND_S and waiter.takes(missed_s)
-        if just_missed or (copy and self._will_do(copy, waiter)):
-            self._send_copy(waiter, copy)
-        elif self._waiting >= _MAX_WAITING:
-            self._send(waiter, Outcome.FAILED, "too many requests are waiting for origins")
-        else:
-            fetch = self._fetches[_origin(ask.name)].setdefault(ask.name, _Fetch())
-            fetch.waiters[ask.node, ask.id] = waiter
-            self._waiting += 1
-
-    def _will_do(self, copy: Stored, waiter: _Waiter) -> bool:
-        if waiter.since_s < copy.freshness.asked_s <= self._now_s():
-            return True  # It was checked after the client asked: an earlier answer was lost.
-        return self._fresh_s(copy) > 0 and waiter.takes(copy.freshness.made_s)
-
-    def _fresh_s(self, copy: Stored) -> float:
-        """An index is never older than the file that names it. So once a file has changed, all
-        in and below its folder are checked again before they are served."""
-        if copy.freshness.asked_s < self._store.changed_above_s(copy.file.name):
-            return 0.0
-        return copy.freshness.left_s(self._now_s())
-
-    def _on_fetched(self, name: bytes, fetch: _Fetch, result: Future[Stored | None]) -> None:
-        self._waiting -= len(fetch.waiters)
-        subject = f"/origin/{_origin(name).decode()}"
+    async def _serve(self, ask: _Ask) -> None:
+        """On the loop beside the server's. It is cancelled when the ask ends."""
+        post, request = self._access.post, ask.message.request
         try:
-            copy = result.result()
-        except IsFolderError:
-            self._node.withdraw_complaint(subject)
-            self._not_found_s.discard(name)
-            if self._fetcher.copy_of(name):
-                self._store.remove(listed_name(name))
-            for waiter in fetch.waiters.values():
-                self._send(waiter, Outcome.FOLDER, f"{quoted(name)} is a folder")
+            resolution, passing = await self._resolver.resolve(request, ask.message.waited_s)
+            self._store.bodies.on_used([resolution.head.key])
+            body = PassingBody(self._access, *ask.id, self._signing_key) if passing else None
+            post(functools.partial(self._on_resolved, ask, resolution, self._store.version, body))
+            if passing and body:
+                try:
+                    await body.take(passing.chunks)
+                finally:
+                    passing.close()
             return
-        except Exception as error:  # Nothing that an origin sends may stop the server.
-            self._on_failure(name, fetch, error, subject)
+        except RefusalError as error:
+            failure = NoAnswer(*ask.id, error.status, str(error), error.retry_after_s)
+        except OriginError as error:
+            failure = NoAnswer(*ask.id, 502, f"the origin {quoted(request.origin)} {error}")
+        except OSError as error:
+            failure = NoAnswer(
+                *ask.id, 502, f"the server failed: {with_cure(error, '--origin-disk')}"
+            )
+        except Exception:  # Nothing that an origin sends may stop the server.
+            self._node.log.exception("a fetch from %s failed", quoted(request.origin))
+            failure = NoAnswer(*ask.id, 502, "the server could not fetch it: see its log")
+        post(functools.partial(self._fail, ask, failure))
+
+    def _on_resolved(
+        self, ask: _Ask, resolution: Resolution, version: int, body: PassingBody | None
+    ) -> None:
+        if self._asks.get(ask.id) is not ask:
             return
-        self._node.withdraw_complaint(subject)
-        if copy:
-            self._not_found_s.discard(name)
+        if body and len(self._passing) >= _MAX_PASSING:
+            self._fail(ask, NoAnswer(*ask.id, 503, "too many responses are passing"))
+            return
+        if body:
+            self._passing[ask.id] = body
+        if version <= self._version:
+            self._answer(ask, resolution)
         else:
-            # One 404 may be a mirror in the middle of an update. The second is believed.
-            copy = self._fetcher.copy_of(name)
-            if copy and (name in self._not_found_s or copy.freshness.reuse is not Reuse.FREE):
-                self._store.remove(listed_name(name))
-                copy = None
-            self._not_found_s.put(name, fetch.began_s)
-        for waiter in fetch.waiters.values():
-            if not waiter.takes(fetch.began_s):
-                # It asked after the fetch began, and the origin may have changed in between.
-                waiter.since_s = min(waiter.since_s, self._now_s())
-                self._answer_or_fetch(waiter)
+            self._unpublished[ask.id], self._has_news = (version, resolution), True
+
+    def _answer(self, ask: _Ask, resolution: Resolution) -> None:
+        answer = Answer(*ask.id, pack(resolution), self._serial)
+        signature = sign(answer.signed_part(ask.message.request), self._signing_key)
+        ask.reply = replace(answer, signature=signature)
+        self._node.send(ask.relay, ask.reply)
+
+    def _fail(self, ask: _Ask, failure: NoAnswer) -> None:
+        if self._asks.get(ask.id) is ask:
+            self._end(ask.id)
+            self._asks[ask.id], ask.reply = ask, failure  # In case that the user does not hear it.
+            self._node.send(ask.relay, failure)
+
+    def _end(self, ask_id: _AskId) -> None:
+        self._passing.pop(ask_id, None)
+        self._unpublished.pop(ask_id, None)
+        if (ask := self._asks.pop(ask_id, None)) and ask.work:
+            ask.work.cancel()
+
+    def _on_health(self, origin: bytes, problem: str) -> None:
+        """From the loop beside the server's, after each fetch."""
+
+        def note() -> None:
+            self._has_news, subject = True, f"/origin/{origin.decode()}"
+            if problem:
+                self._node.complain(problem, subject)
             else:
-                self._send_copy(waiter, copy)
+                self._node.withdraw_complaint(subject)
 
-    def _on_failure(self, name: bytes, fetch: _Fetch, error: Exception, subject: str) -> None:
-        copy, last_word_stands = None, False
-        reason = str(error) if isinstance(error, StoreError) else repr(error)
-        if isinstance(error, OriginError):
-            reason = f"the origin {quoted(_origin(name))} {error}"
-            if copy := self._fetcher.copy_of(name):
-                last_word_stands = copy.freshness.reuse is Reuse.FREE
-            else:  # Only after a 404 does apt go on from InRelease to the Release that is stored.
-                last_word_stands = name in self._not_found_s
-        self._node.complain(reason, subject)
-        for waiter in fetch.waiters.values():
-            if last_word_stands:
-                self._send_copy(waiter, copy)
-            else:
-                self._send(waiter, Outcome.FAILED, reason)
-
-    def _send_copy(self, waiter: _Waiter, copy: Stored | None) -> None:
-        if not copy:
-            self._send(waiter, Outcome.NOT_FOUND, f"the origin has no {quoted(waiter.ask.name)}")
-            return
-        self._store.hold([copy.file.key])
-        answer = NameAnswer(
-            waiter.ask.node,
-            waiter.ask.id,
-            Outcome.STORED,
-            key=copy.file.key,
-            age_s=max(0.0, self._now_s() - copy.freshness.made_s),
-            fresh_s=self._fresh_s(copy),
-            strict=copy.freshness.reuse is not Reuse.FREE,
-            epoch=self._store.epochs.get(_origin(copy.file.name), 0.0),
-        )
-        self._node.send(waiter.relay, answer)
-
-    def _send(self, waiter: _Waiter, outcome: Outcome, reason: str = "") -> None:
-        answer = NameAnswer(waiter.ask.node, waiter.ask.id, outcome, reason[:1000])
-        self._node.send(waiter.relay, answer)
-
-    def _now_s(self) -> float:
-        return self._wall_ns() / 1e9
-
-
-def _origin(name: bytes) -> bytes:
-    return name.partition(b"/")[0]
+        self._access.post(note)

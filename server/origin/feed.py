@@ -1,28 +1,103 @@
-"""The origins' part in each of the publisher's turns: what was fetched enters the catalogue."""
+"""The origins' part in each of the publisher's turns: what is stored enters the catalogue."""
 
-from collections.abc import Iterable
+import logging
+from collections.abc import Callable, Collection, Iterable
+from pathlib import Path
 
+from srds.common.model.network import SERVER
+from srds.common.model.origins import parse_origins
+from srds.common.model.patterns import Patterns
+from srds.common.model.settings import Tuning
+from srds.common.model.units import parse_bytes
+from srds.common.store.catalogue import Catalogue, Origin
 from srds.common.store.digest import BLOCK_BYTES
 from srds.server.library.contents import Contents
-from srds.server.library.sources import Source
+from srds.server.library.sources import Source, SourceChangedError
+from srds.server.origin.migration import migrate
+from srds.server.origin.room import Room
 from srds.server.origin.store import OriginStore
+from srds.server.popularity import Tiering
+
+_log = logging.getLogger("srds").getChild(SERVER)
 
 
-def take_fetched(
-    store: OriginStore, contents: Contents, suspects: Iterable[Source], now: float
-) -> bool:
-    """Bring the contents into line with the store, once it has checked the `suspects`.
+class OriginFeed:
+    """`store`, `room` and `excluded` are for any thread. `version` is that of the store when its
+    changes were last taken."""
 
-    Returns whether small files came, and no others. Their clients should not wait for tiers to
-    be chosen, whereas a large file should have its tier before its download starts.
-    """
-    for source in suspects:
-        store.verify(source.name)
-    sizes = []
-    for name, file in store.take_changes().items():
-        if file:
-            contents.add(file, now)
-            sizes.append(file.fingerprint[0])
-        else:
-            contents.withdraw(name, now, for_good=True)
-    return bool(sizes) and max(sizes) <= BLOCK_BYTES
+    def __init__(
+        self,
+        state: Path,
+        tuning: Tuning,
+        tiering: Tiering,
+        with_credentials: Collection[str],
+        wall_ns: Callable[[], int],
+    ) -> None:
+        origins = parse_origins(tuning.origins)
+        roots = {name.encode(): origins[name] for name in sorted(origins)}
+        self.store = OriginStore(state, roots, lambda: wall_ns() / 1e9)
+        limit_bytes = parse_bytes(tuning.origin_disk)
+        self.room = Room(self.store, limit_bytes, tiering.counts.requests, tiering.pins)
+        self.excluded, self.version = Patterns(tuning.exclude), 0
+        self._guarded = {n.encode() for n in with_credentials if n not in tuning.open_origins}
+        self._changed_s: dict[bytes, float] = {}
+        migrate(state, origins)
+        self.store.load(self.excluded)
+        self.room.tidy()
+
+    def follow(self, stored: Catalogue) -> None:
+        """Go on from the catalogue of an earlier run."""
+        self.store.changed_s = {name: one.changed_s for name, one in stored.origins.items()}
+
+    def origins(self) -> tuple[Origin, ...]:
+        return tuple(
+            Origin(name, root, name in self._guarded, self._changed_s.get(name, 0.0))
+            for name, root in self.store.roots.items()
+        )
+
+    def check(self, suspects: Iterable[Source]) -> None:
+        """Drop each of these bodies that is lost or damaged. It is fetched again when needed."""
+        for source in suspects:
+            body = self.store.bodies.by_key.get(key := source.digest[:16])
+            if body and body.fingerprint == source.fingerprint:
+                try:
+                    source.hash_again()
+                except SourceChangedError as error:
+                    _log.warning("%s; it will be fetched again", error)
+                    self.store.drop_body(key)
+                    self.room.dropped.add(key)
+
+    def update(self, contents: Contents, now: float) -> bool:
+        """Bring the contents into line with the store.
+
+        Returns whether small files came, and no others. Their clients should not wait for tiers
+        to be chosen, whereas a large file should have its tier before its download starts.
+        """
+        self.room.tidy()
+        with self.store.lock:
+            changes, self._changed_s = self.store.take_changes(), dict(self.store.changed_s)
+        self.version, sizes = changes.version, []
+        contents.heads.update(changes.heads)
+        for name, file in changes.files.items():
+            if file:
+                contents.add(file, now)
+                sizes.append(file.fingerprint[0])
+            else:
+                contents.withdraw(name, now, for_good=name not in changes.may_return)
+        return bool(sizes) and max(sizes) <= BLOCK_BYTES
+
+    def forget_unheld(self, touched: Iterable[bytes], is_cached: Callable[[bytes], bool]) -> None:
+        """A response whose body the server has dropped lives only while caches are to hold that.
+        `touched` has the keys that may have changed their tier."""
+        store, room = self.store, self.room
+        with store.lock:
+            keys, room.dropped = room.dropped.union(touched), set()
+            for key in keys - store.bodies.by_key.keys():
+                if room.is_in_use(key):
+                    room.dropped.add(key)
+                elif not is_cached(key):
+                    self.forget(key)
+
+    def forget(self, key: bytes) -> None:
+        for stored in self.store.with_body(key):
+            self.store.forget(stored)

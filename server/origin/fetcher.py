@@ -1,105 +1,250 @@
-"""Brings one name up to date with its origin. This is slow work, done beside the server's loop."""
+"""One exchange with an origin, whose response is stored if it may be, and else passed on."""
 
-from collections.abc import Iterator, Mapping
+import asyncio
+import contextlib
+import functools
+from collections.abc import AsyncIterator, Callable, Mapping
+from dataclasses import dataclass
+from urllib.parse import quote, urljoin, urlsplit
 
 from blake3 import blake3
+from msgspec.structs import replace
 
-from srds.common.model.errors import SrdsError
-from srds.common.model.text import human_bytes, quoted
-from srds.common.wire.origin_messages import listed_name
-from srds.common.wire.packing import pack
-from srds.server.origin.freshness import Freshness, Reuse
-from srds.server.origin.pages import MAX_PAGE_BYTES, with_local_links
-from srds.server.origin.store import OriginStore, Stored, StoreError
-from srds.server.origin.upstream import OriginError, Reply, Upstream
+from srds.common.model.errors import with_cure
+from srds.common.model.origins import URL_CHARACTERS
+from srds.common.model.text import quoted
+from srds.common.origin import caching, urls
+from srds.common.origin.fields import Fields
+from srds.common.origin.head import Head, OriginRequest
+from srds.server.origin.bodies import Draft
+from srds.server.origin.feed import OriginFeed
+from srds.server.origin.receiving import for_clients
+from srds.server.origin.replies import Client, OriginError, Reply
+from srds.server.origin.stored import Stored
 
-_PATIENCE_WITH_A_COPY_S = 8.0  # Then the copy is served, well before pip gives up at 15 s.
+_CHUNK_BYTES = 256 << 10
+_NOT_SENT_AT_FIRST = ("cache-control", "pragma", "range", "if-range")
 
 
-class IsFolderError(SrdsError):
-    """The origin redirects this name to itself with a slash. A client must do the same, or it
-    would misread the page's relative links."""
+@dataclass(frozen=True)
+class Hop:
+    """One URL on a request's way through redirects. `target` is None if it lies outside the
+    request's origin. It is `personal` if a response for one client alone has led to it."""
+
+    request: OriginRequest
+    url: str
+    target: str | None
+    personal: bool = False
+
+    @functools.cached_property
+    def resource(self) -> bytes:
+        return urls.resource_of(self.request.origin, self.url)
+
+
+@dataclass
+class Unstored:
+    """A response for one client, who must close it. `why` tells the operator if it could have
+    been stored but for want of room."""
+
+    head: Head
+    location: str
+    length: int | None
+    chunks: AsyncIterator[bytes]
+    close: Callable[[], object]
+    why: str = ""
 
 
 class Fetcher:
-    """`origins` has each origin's URL, and `credentials` its Authorization header."""
+    """`credentials` has the Authorization field of each origin that needs one."""
 
-    def __init__(
-        self, origins: Mapping[str, str], credentials: Mapping[str, str], store: OriginStore
-    ) -> None:
-        self._origins, self._store = origins, store
-        self._upstreams = {
-            name.encode(): Upstream(url, credentials.get(name, "")) for name, url in origins.items()
-        }
+    def __init__(self, feed: OriginFeed, client: Client, credentials: Mapping[str, str]) -> None:
+        self._store, self._room, self._client = feed.store, feed.room, client
+        self._credentials = {name.encode(): value for name, value in credentials.items()}
 
-    def serves(self, name: bytes) -> bool:
-        """Whether this names something below an origin's URL, however the origin reads paths."""
-        origin, *parts = listed_name(name).split(b"/")
-        plain = {b"", b".", b".."}.isdisjoint(parts) and b"\0" not in name and b"\\" not in name
-        return origin in self._upstreams and bool(parts) and plain
+    def stored_for(self, hop: Hop) -> list[Stored]:
+        resources = [hop.resource]
+        if hop.target is not None:
+            resources.append(urls.former_resource(self._root(hop), hop.target))
+        return self._store.matching(resources, hop.request.fields)
 
-    def copy_of(self, name: bytes) -> Stored | None:
-        """The stored copy, unless it came from another URL."""
-        stored = self._store.get(listed_name(name))
-        return stored if stored and stored.request == self._request(name) else None
+    async def fetch(
+        self, hop: Hop, on_progress: Callable[[], None], *, conditional: bool = True
+    ) -> Stored | Unstored:
+        """Raises OriginError. `on_progress` hears of each part of a body that is being stored."""
+        request, asked_s = hop.request.fields, self._store.now_s()
+        old = next(iter(self.stored_for(hop)), None)
+        may_ask = old and conditional and "authorization" not in request
+        conditions = caching.conditions(old.head) if old and may_ask else {}
+        reply = await self._get(hop, conditions)
+        if reply.status == 304:
+            reply.close()
+            if not (old and conditions):
+                raise OriginError("answered 304 to a request that had no condition")
+            renewed = self._confirm(hop, old, reply.fields, asked_s)
+            return renewed or await self.fetch(hop, on_progress, conditional=False)
+        with contextlib.ExitStack() as held:
+            held.callback(reply.close)
+            head, location = self._head(hop, reply.status, reply.fields, asked_s)
+            if not self._may_store(hop, reply, old):
+                self._withdraw_outdated(hop, head)
+                return await self._passing(hop, reply, head, location, held)
+            new = Stored(head, _kept(hop.request, head), self._root(hop), b"", location)
+            if location or (reply.length == 0 and reply.status != 200):
+                return self._put(hop, new, None)
+            return await self._store_body(hop, new, reply, on_progress, held)
 
-    def fetch(self, name: bytes, asked_s: float, *, end_to_end: bool) -> Stored | None:
-        """None if the origin has no such file. Raises OriginError, StoreError or IsFolderError.
+    async def _get(self, hop: Hop, more: Fields) -> Reply:
+        request, root = hop.request, self._root(hop)
+        sent = {n: value for n, value in request.fields.items() if n not in _NOT_SENT_AT_FIRST}
+        if caching.insists(request.fields):
+            sent["cache-control"] = "max-age=0"  # So that any cache on the way checks too.
+        if hop.target is None:
+            sent.pop("authorization", None)
+        elif request.origin in self._credentials:
+            sent["authorization"] = self._credentials[request.origin]
+        configured = any(
+            urls.target_below(r, hop.url) is not None for r in self._store.roots.values()
+        )
 
-        With `end_to_end`, any cache on the way is asked to check its own copy too.
-        """
-        origin, _, path = name.partition(b"/")
-        upstream, old = self._upstreams[origin], self.copy_of(name)
-        kept = old.freshness if old and old.freshness.reuse is not Reuse.NONE else Freshness()
-        headers = kept.conditions() | ({"Cache-Control": "max-age=0"} if end_to_end else {})
-        patience_s = _PATIENCE_WITH_A_COPY_S if old and kept.reuse is Reuse.FREE else None
-        with upstream.get(path, headers, patience_s) as reply:
-            status, fields = reply.response.status, reply.response.headers
-            if status in (404, 410):
-                return None
-            if reply.url == upstream.url_of(path + b"/"):
-                raise IsFolderError
-            if status == 200:
-                freshness = Freshness.of(fields, asked_s, Freshness(), reply.limit_s)
-                return self._store_body(name, reply, freshness, _whole(upstream, path, reply))
-            if not (status == 304 and old and kept.conditions()):
-                cure = ": see --origin-credentials" if status in (401, 403) else ""
-                raise OriginError(f"answered {status}{cure}")
-            renewed = self._store.renew(old, Freshness.of(fields, asked_s, kept, reply.limit_s))
-        return renewed or self.fetch(name, asked_s, end_to_end=end_to_end)
+        async def get(extra: Fields) -> Reply:
+            return await self._client.get(
+                hop.url, {**sent, **extra}, led_from=root * (not configured)
+            )
 
-    def _store_body(
-        self, name: bytes, reply: Reply, freshness: Freshness, chunks: Iterator[bytes]
-    ) -> Stored:
-        fields, length = reply.response.headers, reply.length
-        is_html = "html" in fields.get("content-type", "").lower()
-        # Other files may be named in an index with their hashes, so only folders' pages change.
-        if name.endswith(b"/") and is_html:
-            page = with_local_links(_page(name, chunks), reply.url, name, self._origins)
-            length, chunks = len(page), iter([page])
-        return self._store.put(listed_name(name), self._request(name), freshness, length, chunks)
+        return for_clients(await get(more), urls.without_query(hop.url), get)
 
-    def _request(self, name: bytes) -> bytes:
-        """A folder's page also depends on the other origins, through its links."""
-        origin, _, path = name.partition(b"/")
-        others = sorted(self._origins.items()) if name.endswith(b"/") else []
-        return blake3(pack((self._upstreams[origin].url_of(path), others))).digest(8)
+    def _head(self, hop: Hop, status: int, fields: Fields, asked_s: float) -> tuple[Head, str]:
+        """With the whole URL that it redirects to, if it does."""
+        request, path, location = hop.request, urls.without_query(hop.url), ""
+        head = caching.head_of(path, request.fields, status, fields, asked_s, self._store.now_s())
+        if status in caching.REDIRECTS and "location" in fields:
+            location = _redirected(hop.url, fields["location"])
+            head = replace(
+                head,
+                lines="",
+                location=urls.without_query(location),
+                next_resource=urls.resource_of(request.origin, location),
+            )
+        return replace(head, resource=hop.resource), location
+
+    def _confirm(self, hop: Hop, old: Stored, news: Fields, asked_s: float) -> Stored | None:
+        fields, status = caching.confirmed(old.head, news), old.head.status
+        if fields is None or not caching.may_store(hop.request.fields, status, fields):
+            return None
+        head = replace(self._head(hop, status, fields, asked_s)[0], resource=old.head.resource)
+        return self._store.confirm(old, head) if head.id == old.head.id else None
+
+    def _may_store(self, hop: Hop, reply: Reply, old: Stored | None) -> bool:
+        if old and old.head.status < 400 and not _tells_of_the_resource(reply.status):
+            return False
+        return caching.may_store(hop.request.fields, reply.status, reply.fields)
+
+    def _withdraw_outdated(self, hop: Hop, head: Head) -> None:
+        """What is stored must not outlive a newer response, unless that is so for one client."""
+        request = hop.request.fields
+        is_own = "authorization" in request or "no-store" in caching.wishes(request)
+        if _tells_of_the_resource(head.status) and not is_own:
+            self._store.withdraw(self.stored_for(hop), head.asked_s)
+
+    async def _passing(
+        self, hop: Hop, reply: Reply, head: Head, location: str, held: contextlib.ExitStack
+    ) -> Unstored:
+        """A range of what is not stored can only come from the origin."""
+        wanted = {n: value for n, value in hop.request.fields.items() if n in ("range", "if-range")}
+        if (
+            reply.status == 200
+            and "range" in wanted
+            and "bytes" in head.fields.get("accept-ranges", "")
+        ):
+            held.close()
+            reply = await self._get(hop, wanted)
+            held.callback(reply.close)
+            head, location = self._head(hop, reply.status, reply.fields, head.asked_s)
+        return Unstored(head, location, reply.length, reply.chunks, held.pop_all().close)
+
+    async def _store_body(
+        self,
+        hop: Hop,
+        new: Stored,
+        reply: Reply,
+        on_progress: Callable[[], None],
+        held: contextlib.ExitStack,
+    ) -> Stored | Unstored:
+        """If there is no room for it, what has come so far is passed on, and then the rest."""
+        bodies, draft, chunk = self._store.bodies, None, b""
+        try:
+            if not (why := self._room.make_for(0, 0, reply.length)):
+                with self._store.lock:
+                    draft = bodies.begin()
+                held.callback(self._discard, draft)
+            while draft and not why:
+                on_progress()
+                if not (chunk := await anext(reply.chunks, b"")):
+                    return self._put(hop, new, draft)
+                if not (why := self._room.make_for(draft.size, len(chunk), reply.length)):
+                    draft.write(chunk)
+                    await asyncio.sleep(0)  # A quick origin must not keep the thread to itself.
+        except OSError as error:
+            why = with_cure(error, "--origin-disk")
+        self._withdraw_outdated(hop, new.head)
+        reply.chunks = _from_the_start(draft, chunk, reply.chunks)
+        passing = await self._passing(hop, reply, new.head, "", held)
+        name = quoted(urls.path_of(hop.request.origin, hop.request.target))
+        passing.why = f"{name} is passed on and not stored, since {why}: see --origin-disk"
+        return passing
+
+    def _discard(self, draft: Draft) -> None:
+        with self._store.lock:
+            self._store.bodies.discard(draft)
+
+    def _put(self, hop: Hop, new: Stored, draft: Draft | None) -> Stored:
+        """A body is named after its own URL if clients can ask for that, and else after the
+        request. So it is where that request is pinned."""
+        origin, target, olds = hop.request.origin, hop.request.target, self.stored_for(hop)
+        if olds and new.head.asked_s < olds[0].head.asked_s <= self._store.now_s():
+            return olds[0]  # A later fetch has overtaken this one.
+        is_pinned = urls.path_of(origin, target) in self._room.pins
+        if hop.target is not None and not (hop.personal or is_pinned):
+            target = hop.target
+        lineage = blake3(target.encode() + new.head.variant).digest(16)
+        listed = urls.listed_name(origin, target) if new.head.status == 200 else b""
+        unlisted = urls.unlisted_name(urls.path_of(origin, target), lineage)
+        names = (listed, unlisted) if draft else (b"", b"")
+        return self._store.put(replace(new, lineage=lineage), draft, olds, *names)
+
+    def _root(self, hop: Hop) -> str:
+        return self._store.roots[hop.request.origin]
 
 
-def _whole(upstream: Upstream, path: bytes, reply: Reply) -> Iterator[bytes]:
-    """The body, which ends without an error only if it is certain to be whole."""
-    size, ends_by_closing = 0, reply.length is None and not reply.response.chunked
-    for chunk in reply.chunks():
-        size += len(chunk)
+def _tells_of_the_resource(status: int) -> bool:
+    """Other statuses tell of one request, or of the origin's health."""
+    return status < 400 or status in (*caching.MISSING, *caching.REFUSALS)
+
+
+def _kept(request: OriginRequest, head: Head) -> OriginRequest:
+    """With only those of the client's fields that choose this variant."""
+    return replace(request, fields={n: v for n, v in request.fields.items() if n in head.vary})
+
+
+def _redirected(url: str, location: str) -> str:
+    try:
+        spelt = quote(location.partition("#")[0], safe=URL_CHARACTERS, encoding="latin-1")
+        parts = urlsplit(target := urljoin(url, spelt))
+        usable = parts.scheme in ("https", urlsplit(url).scheme) and "@" not in parts.netloc
+    except ValueError:
+        usable = False
+    if not usable or len(target) > urls.MAX_TARGET_CHARACTERS:
+        raise OriginError("redirects to an address that is not HTTP, or from HTTPS to HTTP")
+    return target
+
+
+async def _from_the_start(
+    draft: Draft | None, chunk: bytes, rest: AsyncIterator[bytes]
+) -> AsyncIterator[bytes]:
+    if draft:
+        for offset in range(0, draft.size, _CHUNK_BYTES):
+            yield draft.blob.read(offset, min(_CHUNK_BYTES, draft.size - offset))
+    if chunk:
         yield chunk
-    if ends_by_closing:
-        upstream.confirm_end(path, size)
-
-
-def _page(name: bytes, chunks: Iterator[bytes]) -> bytes:
-    page = bytearray()
-    for chunk in chunks:
-        page += chunk
-        if len(page) > MAX_PAGE_BYTES:
-            raise StoreError(f"the page {quoted(name)} is over {human_bytes(MAX_PAGE_BYTES)}")
-    return bytes(page)
+    async for later in rest:
+        yield later

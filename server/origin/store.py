@@ -1,319 +1,266 @@
-"""The server's own copies of files from origins, within a limit on their size."""
+"""The responses that the server has stored, and what the catalogue is to say of them."""
 
-import contextlib
 import logging
-import os
 import threading
-import time
-from collections import OrderedDict
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from itertools import starmap
 from pathlib import Path
+from typing import NamedTuple
 
-from blake3 import blake3
-from msgspec import Struct
 from msgspec.structs import replace
 
-from srds.common.model.errors import SrdsError, with_cure
-from srds.common.model.lru import Lru
+from srds.common.model.errors import with_cure
 from srds.common.model.network import SERVER
-from srds.common.model.text import human_bytes, quoted
-from srds.common.store.catalogue import MAX_FILES
-from srds.common.store.digest import BlockHasher
-from srds.common.store.library import ancestry
-from srds.common.store.record_log import TableLog
-from srds.common.store.storage import DiskFolder
-from srds.server.library.digests import Digested, date_of, store_hashes
-from srds.server.library.sources import Source, SourceChangedError
-from srds.server.origin.freshness import Freshness, Reuse, unix_time
+from srds.common.model.patterns import Patterns
+from srds.common.origin import caching
+from srds.common.origin.fields import Fields
+from srds.common.origin.head import Head, HeadId
+from srds.common.origin.urls import path_of, unlisted_name
+from srds.server.library.digests import Digested
+from srds.server.origin.bodies import Bodies, Draft
+from srds.server.origin.stored import Row, Stored, responses_log
+from srds.server.origin.succession import as_successor, is_news
 
-_HOLD_S = 3.0  # A user names the files that it is reading every second, so it may miss twice.
-_ROOM_WAIT_S, _ROOM_POLL_S = 30.0, 0.1
-# Ranking looks at every file, so one ranking serves for a while. But it does not know the files
-# that come after it, so only its lowest part is evicted before the files are ranked again.
-_RANKING_S, _RANKING_PARTS = 10.0, 16
-# A file of no stated length evicts others until it proves too large, so it is not soon tried again.
-_TOO_LARGE_S, _MAX_TOO_LARGE = 86_400.0, 1000
-_DISK_BLOCK_BYTES = 4096
+_MAX_VARIANTS = 8
+# A user names what it is reading every second. This outlasts a link that is down for a moment.
+_FORMER_VERSION_S = 15.0
 
 _log = logging.getLogger("srds").getChild(SERVER)
 
 
-class StoreError(SrdsError):
-    """The origin has the file, but the server cannot take it."""
+@dataclass
+class Changes:
+    """What is new for the catalogue, where None stands for what has gone. Files that `may_return`
+    were refused or lost by their origin, so the caches should keep them for a while."""
+
+    heads: dict[HeadId, Head | None] = field(default_factory=dict)
+    files: dict[bytes, Digested | None] = field(default_factory=dict)
+    may_return: set[bytes] = field(default_factory=set)
+    version: int = 0
 
 
-class Stored(Struct, frozen=True, array_like=True, gc=False):
-    """`request` stands for all that decides the content apart from the origin, such as the URL.
-    `replaced_s` is when other content last had this name."""
+class _Former(NamedTuple):
+    """A body that no response has any more. It keeps a name while clients are reading it."""
 
-    file: Digested
-    request: bytes
-    freshness: Freshness
-    replaced_s: float = 0.0
-
-
-class _Row(Struct, frozen=True, array_like=True, gc=False):
     name: bytes
-    stored: Stored | None
+    may_return: bool
 
 
 class OriginStore:
-    """For any thread. `requests` gives how often each name was asked for: the least go first.
+    """For any thread. `roots` has each origin's URL, and `changed_s` when anything there was last
+    seen to change. `version` rises whenever an answer would be wrong without the latest catalogue.
 
-    `unshared` has the names that their origin forbids to be kept. `epochs` has, by origin, when
-    one of its files was last replaced.
+    `rows` also has the responses of origins that are not configured now, which are not served.
     """
 
-    def __init__(
-        self,
-        state: Path,
-        limit_bytes: int,
-        requests: Callable[[Sequence[bytes]], list[int]],
-        wall_ns: Callable[[], int],
-    ) -> None:
-        self.unshared: frozenset[bytes] = frozenset()
-        self.epochs: dict[bytes, float] = {}
-        self._changed_s: dict[bytes, float] = {}  # The same by folder.
-        self._folder, self._hashes = DiskFolder(state / "origin"), DiskFolder(state / "hashes")
-        self._log = TableLog(DiskFolder(state), "origin-files", b"SRDO\1", _Row)
-        self._limit_bytes, self._requests, self._wall_ns = limit_bytes, requests, wall_ns
-        self._rows: dict[bytes, _Row] = {}
-        self._used_bytes = 0  # With what is reserved for fetches under way.
-        self._changed: set[bytes] = set()
-        self._unsaved: list[_Row] = []
-        self._ranking: list[Stored] = []  # The least valuable last.
-        self._ranked_s = 0.0
-        self._too_large_until = Lru[bytes, float](_MAX_TOO_LARGE)
-        self._held_until = OrderedDict[bytes, float]()  # By key.
-        # Holds have a lock of their own, so that the server's loop does not wait for a ranking.
-        self._lock, self._held_lock = threading.Lock(), threading.Lock()
+    def __init__(self, state: Path, roots: Mapping[bytes, str], now_s: Callable[[], float]) -> None:
+        self.roots, self.now_s = roots, now_s
+        self.changed_s: dict[bytes, float] = {}
+        self.version = 0
+        self.rows: dict[HeadId, Stored] = {}
+        self.bodies, self.lock = Bodies(state, now_s), threading.RLock()
+        self._log = responses_log(state)
+        self._by_resource: dict[bytes, tuple[Stored, ...]] = {}
+        self._by_name: dict[bytes, HeadId] = {}
+        self._by_key: dict[bytes, dict[HeadId, None]] = {}  # An ordered set for each body.
+        self._former: dict[bytes, _Former] = {}  # By key.
+        self._unsaved: set[HeadId] = set()
+        self._changes = Changes()
 
-    def load(self, origins: Collection[bytes]) -> None:
-        """Take up what an earlier run stored from these origins, and remove all else."""
-        unused = set(self._folder.names())
-        for name, row in {row.name: row for row in self._log.read()}.items():
-            stored = row.stored
-            if not stored or name.partition(b"/")[0] not in origins:
-                continue
-            if _blob_name(stored.file) in unused and stored.freshness.reuse is not Reuse.NONE:
-                unused.remove(_blob_name(stored.file))
-                self._rows[name] = row
-                self._note_replacement(stored)
-                self._used_bytes += _on_disk(stored.file.fingerprint[0])
-        for blob in unused:
-            self._folder.remove(blob)
-        self._changed.update(self._rows)
-        with self._lock:
-            self._make_room(0)
+    def load(self, excluded: Patterns) -> None:
+        for stored in filter(None, {row.id: row.stored for row in self._log.read()}.values()):
+            path = path_of(stored.request.origin, stored.request.target)
+            if not (excluded.cover(path) or excluded.cover(stored.head.name)):
+                self._add(stored)
+        self.bodies.load(self._by_key)
+        for stored in filter(self.is_served, self.rows.values()):
+            self._changes.heads[stored.head.id] = stored.head
+            self._announce_body(stored)
 
-    def get(self, name: bytes) -> Stored | None:
-        row = self._rows.get(name)
-        return row.stored if row else None
+    def is_served(self, stored: Stored) -> bool:
+        root = self.roots.get(stored.request.origin)
+        return root is not None and stored.root in (root, "")
 
-    def all(self) -> list[Stored]:
-        return [row.stored for row in list(self._rows.values()) if row.stored]
+    def matching(self, resources: Iterable[bytes], fields: Fields) -> list[Stored]:
+        """The responses for a request with these fields, the most recent first."""
+        with self.lock:
+            variants = [one for each in resources for one in self._by_resource.get(each, ())]
+        suitable = [one for one in variants if caching.matches(one.head, fields)]
+        return sorted(suitable, key=lambda one: -one.head.asked_s)
 
-    def changed_above_s(self, name: bytes) -> float:
-        """When a file in this name's folder, or in one above it, was last replaced."""
-        return max(self._changed_s.get(one, 0.0) for one in ancestry(name.rpartition(b"/")[0]))
-
-    def source(self, file: Digested) -> Source:
-        path = os.fsencode(f"{self._folder.path}/{_blob_name(file)}")
-        return Source(file.name, path, file.fingerprint, None, file.digest, self._hashes)
-
-    def hold(self, keys: Iterable[bytes]) -> None:
-        """These are being sent, so they are not to be evicted for a moment."""
-        now_s, held = self._now_s(), self._held_until
-        with self._held_lock:
-            for key in keys:
-                held[key] = now_s + _HOLD_S
-                held.move_to_end(key)
-            while held and next(iter(held.values())) <= now_s:
-                held.popitem(last=False)
+    def with_body(self, key: bytes) -> list[Stored]:
+        with self.lock:
+            return [self.rows[one] for one in self._by_key.get(key, ())]
 
     def put(
-        self,
-        name: bytes,
-        request: bytes,
-        freshness: Freshness,
-        length: int | None,
-        chunks: Iterable[bytes],
+        self, new: Stored, draft: Draft | None, olds: list[Stored], listed: bytes, unlisted: bytes
     ) -> Stored:
-        """Store a file once its `chunks` have ended well. Raises StoreError, and whatever they do.
-
-        Two threads must not put one name at once.
-        """
-        draft, hasher, size = f".{blake3(name).hexdigest(16)}.draft", BlockHasher(), 0
-        try:
-            with self._reservation(name) as reserve:
-                reserve(self._expected_bytes(name) if length is None else length)
-                with contextlib.closing(self._folder.open(draft, create=True)) as blob:
-                    for chunk in chunks:
-                        reserve(size + len(chunk))
-                        blob.write(size, chunk)
-                        hasher.update(chunk)
-                        size += len(chunk)
-                    blob.truncate(size)
-                digest = store_hashes(self._hashes, hasher.hashes())
-                return self._adopt(draft, name, digest, request, freshness)
-        except OSError as error:
-            why = with_cure(error)
-            raise StoreError(f"the server cannot store {quoted(name)}: {why}") from None
-        finally:
-            self._folder.remove(draft)
-
-    def renew(self, old: Stored, freshness: Freshness) -> Stored | None:
-        """The origin has confirmed this copy. None if it has been evicted meanwhile."""
-        with self._lock:
-            if self.get(old.file.name) is not old:
-                return None
-            self._set(old.file.name, new := replace(old, freshness=freshness))
+        """Store a response in place of the `olds`. Its body, if it has one, is called `listed` if
+        that name is free, and else `unlisted`. Raises OSError."""
+        with self.lock:
+            if draft:
+                new = self._with_body(new, draft)
+            olds = self._replaced_by(new, olds, (listed, unlisted))
+            if is_news(new, olds):
+                self._note_change(new.request.origin, new.head.asked_s)
+            new = as_successor(new, olds)
+            if [_essence(old.head) for old in olds] == [_essence(new.head)]:
+                return self._renew(olds[0], new.head)
+            variants = [
+                one for one in self._by_resource.get(new.head.resource, ()) if one not in olds
+            ]
+            variants.sort(key=lambda one: -one.head.asked_s)
+            going = [*olds, *variants[_MAX_VARIANTS - 1 :]]
+            for old in going:
+                self._take_out(old)
+            if draft:
+                name = listed if listed and listed not in self._by_name else unlisted
+                new = replace(new, head=replace(new.head, name=name))
+            self._add(new)
+            self._announce(new.head.id)
+            self._announce_body(new)
+            for old in going:
+                self._keep_for_readers(old, may_return=new.head.status != 200)
+            self.version += 1
             return new
 
-    def remove(self, name: bytes) -> None:
-        with self._lock:
-            self._set(name, None)
+    def confirm(self, old: Stored, head: Head) -> Stored | None:
+        """The origin says that it still holds. None if it has been replaced meanwhile."""
+        with self.lock:
+            present = self.rows.get(old.head.id)
+            if not present or _essence(present.head) != _essence(old.head):
+                return None
+            return self._renew(present, head)
 
-    def verify(self, name: bytes) -> None:
-        """Remove this copy if it is lost or damaged, so that the next request fetches it."""
-        if stored := self.get(name):
+    def withdraw(self, olds: list[Stored], seen_s: float) -> None:
+        """The origin now answers with something that may not be stored."""
+        with self.lock:
+            for old in self._replaced_by(None, olds, ()):
+                self._note_change(old.request.origin, seen_s)
+                self._take_out(old)
+                self._keep_for_readers(old, may_return=True)
+                self.version += 1
+
+    def forget(self, stored: Stored) -> None:
+        """Remove a response, and its body unless another has that too."""
+        with self.lock:
+            if self.rows.get(stored.head.id) is stored:
+                self._take_out(stored)
+                self._release(stored.head.key)
+
+    def drop_body(self, key: bytes) -> None:
+        """Its responses stay, since caches may hold it."""
+        with self.lock:
+            self.bodies.remove(key)
+            if key in self._former:
+                self._end_former(key)
+
+    def take_changes(self) -> Changes:
+        """What is new since the last call. It is stored now."""
+        with self.lock:
+            for key in [k for k in self._former if not self.bodies.was_used(k, _FORMER_VERSION_S)]:
+                self._end_former(key)
+            changes, self._changes = self._changes, Changes()
+            changes.version = self.version
+            changed = [Row(one, self.rows.get(one)) for one in self._unsaved]
+            self._unsaved = set()
             try:
-                self.source(stored.file).hash_again()
-            except SourceChangedError as error:
-                with self._lock:
-                    if self.get(name) is stored:
-                        _log.warning("%s; it will be fetched again", error)
-                        self._set(name, None)
+                self.bodies.save()
+                self._log.save(changed, len(self.rows), starmap(Row, self.rows.items()))
+            except OSError as error:  # Only a restart would fetch these again.
+                why = with_cure(error, "--origin-disk")
+                _log.warning("cannot store the list of responses: %s", why)
+            return changes
 
-    def take_changes(self) -> dict[bytes, Digested | None]:
-        """The names that have other content since the last call, or none. Stores the records."""
-        with self._lock:
-            for name in self.unshared:
-                if (stored := self.get(name)) and not self._is_held(stored):
-                    self._set(name, None)
-            changed, self._changed = self._changed, set()
-            unsaved, self._unsaved = self._unsaved, []
-            changes = {name: s.file if (s := self.get(name)) else None for name in changed}
-        try:
-            self._log.save(unsaved, self._rows.values())
-        except OSError as error:  # Only a restart would fetch these again.
-            _log.warning("cannot store the list of fetched files: %s", with_cure(error))
-        return changes
+    def _with_body(self, new: Stored, draft: Draft) -> Stored:
+        key = (digest := self.bodies.keep(draft))[:16]
+        self.bodies.on_used([key])
+        for other in filter(self.is_served, self.with_body(key)):
+            self._announce_body(other)  # Their body may have been dropped until now.
+        return replace(new, head=replace(new.head, key=key), digest=digest, size=draft.size)
 
-    def _adopt(
-        self, draft: str, name: bytes, digest: bytes, request: bytes, freshness: Freshness
-    ) -> Stored:
-        with self._lock:
-            old, now_s = self.get(name), self._now_s()
-            if old and old.file.digest == digest:  # Content decides, whatever the tags say.
-                stored = replace(old, request=request, freshness=freshness)
-            else:
-                claimed_s = int(unix_time(freshness.last_modified) or now_s)
-                date_s = date_of(claimed_s, digest, old.file if old else None, int(now_s))
-                file = Digested(name, (0, 0, 0, 0), digest, date_s)
-                self._folder.rename(draft, _blob_name(file))
-                with contextlib.closing(self._folder.open(_blob_name(file))) as blob:
-                    file = replace(file, fingerprint=blob.fingerprint())
-                stored = Stored(file, request, freshness, freshness.asked_s if old else 0.0)
-            self._set(name, stored)
-            return stored
+    def _replaced_by(
+        self, new: Stored | None, olds: list[Stored], names: Iterable[bytes]
+    ) -> list[Stored]:
+        """As they are now: they may have been renewed or removed during the fetch."""
+        ids = [old.head.id for old in olds]
+        if new:
+            named = filter(None, map(self._by_name.get, names))
+            ids += [new.head.id, *(one for one in named if self.rows[one].lineage == new.lineage)]
+        return [self.rows[one] for one in dict.fromkeys(ids) if one in self.rows]
 
-    def _expected_bytes(self, name: bytes) -> int:
-        """The least size of a file whose origin states none."""
-        with self._lock:
-            too_large = self._now_s() < (self._too_large_until.get(name) or 0.0)
-        return self._limit_bytes + 1 if too_large else 0
+    def _renew(self, old: Stored, head: Head) -> Stored:
+        was = old.head
+        head = replace(head, name=was.name, key=was.key, modified_s=was.modified_s)
+        self.rows[was.id] = new = replace(old, head=head)
+        variants = self._by_resource[was.resource]
+        self._by_resource[was.resource] = tuple(new if one is old else one for one in variants)
+        # Users ask about a response with no lifetime each time, so they need not all be told.
+        if was.lifetime_s or head.lifetime_s or was.grace_s != head.grace_s:
+            self._announce(was.id)
+        return new
 
-    @contextlib.contextmanager
-    def _reservation(self, name: bytes) -> Iterator[Callable[[int], None]]:
-        """Gives a function that makes room for the file to grow to a size."""
-        reserved = 0
+    def _note_change(self, origin: bytes, seen_s: float) -> None:
+        before_s = self.changed_s.get(origin, 0.0)
+        self.changed_s[origin] = max(min(before_s, self.now_s()), seen_s)
 
-        def reserve(size: int) -> None:
-            nonlocal reserved
-            if (more := _on_disk(size) - reserved) <= 0:
-                return
-            if _on_disk(size) > self._limit_bytes:
-                if reserved:
-                    with self._lock:
-                        self._too_large_until.put(name, self._now_s() + _TOO_LARGE_S)
-                limit = human_bytes(self._limit_bytes)
-                why = f"is larger than the server's store of {limit}: raise --origin-disk"
-                raise StoreError(f"{quoted(name)} {why}")
-            for _ in range(round(_ROOM_WAIT_S / _ROOM_POLL_S)):
-                with self._lock:
-                    if self._make_room(more):
-                        self._used_bytes, reserved = self._used_bytes + more, reserved + more
-                        return
-                time.sleep(_ROOM_POLL_S)
-            why = "the server's store is full of files that are being sent: raise --origin-disk"
-            raise StoreError(f"there is no room for {quoted(name)}, since {why}")
+    def _add(self, stored: Stored) -> None:
+        head = stored.head
+        self.rows[head.id] = stored
+        if head.key:
+            self._by_key.setdefault(head.key, {})[head.id] = None
+        if self.is_served(stored):
+            self._by_resource[head.resource] = (*self._by_resource.get(head.resource, ()), stored)
+            if head.name:
+                self._by_name[head.name] = head.id
 
-        try:
-            yield reserve
-        finally:
-            with self._lock:
-                self._used_bytes -= reserved
+    def _take_out(self, stored: Stored) -> None:
+        head = stored.head
+        del self.rows[head.id]
+        if head.key:
+            del self._by_key[head.key][head.id]
+            if not self._by_key[head.key]:
+                del self._by_key[head.key]
+        if self.is_served(stored):
+            variants = self._by_resource.pop(head.resource)
+            if others := tuple(one for one in variants if one is not stored):
+                self._by_resource[head.resource] = others
+            if self._by_name.pop(head.name, None):
+                self._changes.files[head.name] = None
+        self._announce(head.id)
 
-    def _make_room(self, size: int) -> bool:
-        """Evict until this many more bytes fit. False if all that is left is in use."""
-        if self._now_s() > self._ranked_s + _RANKING_S:
-            self._ranking = []
-        while self._used_bytes + size > self._limit_bytes or len(self._rows) > MAX_FILES:
-            if not self._ranking:
-                self._ranking, self._ranked_s = self._least_valuable(), self._now_s()
-            if not self._ranking:
-                return False
-            stored = self._ranking.pop()
-            if self.get(stored.file.name) is stored and not self._is_held(stored):
-                self._set(stored.file.name, None)
-        return True
+    def _keep_for_readers(self, old: Stored, *, may_return: bool) -> None:
+        key = old.head.key
+        if key and key not in self._by_key and key not in self._former:
+            self._former[key] = _Former(name := unlisted_name(old.head.name, key), may_return)
+            self._announce_body(replace(old, head=replace(old.head, name=name)))
+            self.bodies.on_used([key])
 
-    def _least_valuable(self) -> list[Stored]:
-        files = [stored for stored in self.all() if not self._is_held(stored)]
-        counts = self._requests([stored.file.name for stored in files])
-        order = sorted(range(len(files)), key=lambda n: (counts[n], files[n].freshness.asked_s))
-        return [files[n] for n in reversed(order[: len(order) // _RANKING_PARTS + 1])]
+    def _end_former(self, key: bytes) -> None:
+        name, may_return = self._former.pop(key)
+        self._changes.files[name] = None
+        if may_return:
+            self._changes.may_return.add(name)
+        self._release(key)
 
-    def _is_held(self, stored: Stored) -> bool:
-        with self._held_lock:
-            return self._held_until.get(stored.file.key, 0.0) > self._now_s()
+    def _release(self, key: bytes) -> None:
+        if key not in self._by_key and key not in self._former:
+            self.bodies.remove(key)
 
-    def _set(self, name: bytes, stored: Stored | None) -> None:
-        """A reader with no lock finds the old row or the new one, and never a gap."""
-        old, row = self.get(name), _Row(name, stored)
-        self._unsaved.append(row)
-        if stored:
-            self.hold([stored.file.key])
-            self._rows[name] = row
-        else:
-            self._rows.pop(name, None)
-        if bool(stored and stored.freshness.reuse is Reuse.NONE) != (name in self.unshared):
-            self.unshared ^= {name}
-        if old and stored and old.file == stored.file:
-            return
-        self._changed.add(name)
-        if stored:
-            self._note_replacement(stored)
-            self._used_bytes += _on_disk(stored.file.fingerprint[0])
-        if old:
-            self._used_bytes -= _on_disk(old.file.fingerprint[0])
-            self._folder.remove(_blob_name(old.file))
+    def _announce(self, head_id: HeadId) -> None:
+        stored = self.rows.get(head_id)
+        self._changes.heads[head_id] = stored.head if stored else None
+        self._unsaved.add(head_id)
 
-    def _note_replacement(self, stored: Stored) -> None:
-        name = stored.file.name
-        origin, folder = name.partition(b"/")[0], name.rpartition(b"/")[0]
-        for times, place in ((self.epochs, origin), (self._changed_s, folder)):
-            if stored.replaced_s > times.get(place, 0.0):
-                times[place] = stored.replaced_s
-
-    def _now_s(self) -> float:
-        return self._wall_ns() / 1e9
+    def _announce_body(self, stored: Stored) -> None:
+        if (head := stored.head).name:
+            body = self.bodies.by_key.get(head.key)
+            fingerprint = body.fingerprint if body else (stored.size, 0, 0, 0)
+            file = Digested(head.name, fingerprint, stored.digest, head.modified_s)
+            self._changes.files[head.name] = file
 
 
-def _blob_name(file: Digested) -> str:
-    return blake3(file.digest + file.name).hexdigest(16)
-
-
-def _on_disk(size: int) -> int:
-    return -(-size // _DISK_BLOCK_BYTES) * _DISK_BLOCK_BYTES
+def _essence(head: Head) -> tuple[object, ...]:
+    """Two heads that agree in this lead a client to the same bytes."""
+    return head.id, head.status, head.key, head.next_resource

@@ -18,8 +18,10 @@ class Pins:
     def __bool__(self) -> bool:
         return bool(self._patterns)
 
-    def __contains__(self, name: bytes) -> bool:
-        return any(_matches(pattern, name) for pattern in self._patterns.values())
+    def __contains__(self, name: object) -> bool:
+        return isinstance(name, bytes) and any(
+            _matches(pattern, name) for pattern in self._patterns.values()
+        )
 
     def warnings(self, names: Collection[bytes]) -> list[str]:
         """One for each pattern that matches none of these names. It may be a typing error."""

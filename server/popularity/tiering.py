@@ -44,7 +44,7 @@ class Tiering:
         self.counts = RequestCounts(folder, ranking.start, wall_ns, warn)
         self.totals: dict[TierName, tuple[int, int]] = {}
         self._network, self._settings, self._warn = network, settings, warn
-        self._pins = Pins(ranking.pin)
+        self.pins = Pins(ranking.pin)
         self._names: list[bytes] = []
         self._pinned: Bools = np.zeros(0, bool)
         self._put_off = False  # The last choice was made while files could not move.
@@ -101,9 +101,9 @@ class Tiering:
         """Line up the counts and the pins with the library's names."""
         if names == self._names:
             return
-        for warning in () if self._names else self._pins.warnings(names):
+        for warning in () if self._names else self.pins.warnings(names):
             self._warn(warning)
         self._names, old = names, self.counts.follow(names)
         self._pinned = np.append(self._pinned, False)[old]
-        for place in np.flatnonzero(old < 0).tolist() if self._pins else ():
-            self._pinned[place] = names[place] in self._pins
+        for place in np.flatnonzero(old < 0).tolist() if self.pins else ():
+            self._pinned[place] = names[place] in self.pins

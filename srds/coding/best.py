@@ -15,6 +15,7 @@ from srds.coding.model.layout import ANY_RELAY, Segment
 from srds.coding.model.placement import Budget, Placement
 from srds.coding.model.plan import Plan
 from srds.coding.placements.centralized import centralized
+from srds.coding.placements.errors import PlacementTooLargeError
 from srds.coding.placements.grouped import grouped
 from srds.coding.placements.relay_symbols import with_relay_caches, zewail_yener
 from srds.coding.solvers.lp import Deadline, LimitReached, check_size
@@ -97,7 +98,7 @@ def _choose(network: Network, budget: Budget, settings: Settings, precode: bool)
     except LimitReached as limit:
         others = list(_others(network, budget, settings))
         if not others:
-            raise InputError(
+            raise PlacementTooLargeError(
                 f"{limit}, and no other placement fits either: raise --max-subfiles"
             ) from None
         name, placement = others[0]

@@ -14,7 +14,8 @@ from msgspec.structs import replace
 
 from srds.coding.model.arrays import Ints
 from srds.coding.model.placement import Budget
-from srds.coding.schemes import budget_for, place
+from srds.coding.schemes import budget_for
+from srds.coding.tiers.placing import place_tier
 from srds.common.model.errors import InputError
 from srds.common.model.network import Network
 from srds.common.model.settings import Ranking, Settings
@@ -212,7 +213,7 @@ class Estimator:
                 return TopFilesCaching(site._replace(network=alone, ranking=ranking))
             case Kind.SRDS:
                 if not scheme.slow_to_place:  # Refuse what the server would.
-                    place(scheme, network, self._budget(settings, network), settings)
+                    place_tier(scheme, network, self._budget(settings, network), settings)
                 # Caches that have yet to learn what to hold do so in the warm-up, if there is one.
                 ahead = not self._warm_up_s or ranking.popularity == "uniform" or ranking.start
                 if any(downloads := self._for_downloads(at_users)):

@@ -4,8 +4,9 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
-from srds.coding.model.placement import Budget
+from srds.coding.model.placement import Budget, Placement
 from srds.coding.schemes import budget_for
+from srds.coding.tiers.placing import place_tier
 from srds.common.model.errors import InputError
 from srds.common.model.settings import Tuning
 from srds.common.model.text import natural_order
@@ -35,3 +36,12 @@ class GrowingScenario(Scenario):
                     f"for a size in bytes, write {text}GB"
                 )
         return budget_for(network, settings, count, sum(self.files.sizes or ()), clamp=True)
+
+    def place(self) -> Placement:
+        return place_tier(self.scheme(), self.network, self.budget(), self.settings)
+
+    def check(self) -> None:
+        """Unlike a measurement, a service can send a round that is too large by another scheme."""
+        self.budget()
+        if not (self.scheme().slow_to_place and self.settings.placement == "centralized"):
+            self.place()

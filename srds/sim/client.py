@@ -3,9 +3,13 @@
 import math
 from dataclasses import dataclass, field
 
+from srds.common.origin.head import OriginRequest
 from srds.common.store.catalogue import Entry
 from srds.user.errors import FetchError, FileChangedError
 from srds.user.node import User
+from srds.user.origin.asks import OpenAsk
+from srds.user.origin.known import Found
+from srds.user.origin.passing import PassingReader
 from srds.user.transfer.reader import Extent, Reader
 
 _MAX_VERSIONS = 3
@@ -13,7 +17,8 @@ _MAX_VERSIONS = 3
 
 @dataclass(eq=False)
 class Fetch:
-    """`result` becomes the bytes or the error. It stays None if the user is killed.
+    """`result` becomes the bytes or the error. It stays None if the user is killed. `status` is
+    that of an origin's response.
 
     The client reads on only while it has fewer than `pause_at` bytes. Like the gateway, it turns
     to a newer version of the file only if it has had nothing of the old one.
@@ -25,13 +30,16 @@ class Fetch:
     start: int = 0
     stop: int | None = None
     party: int = 0
-    max_age_s: float | None = None
+    fields: dict[str, str] = field(default_factory=dict)
     pause_at: float = math.inf
     data: bytearray = field(default_factory=bytearray)
     result: bytes | FetchError | None = None
+    status: int = 200
     first_byte_s: float = math.inf
     total_s: float = math.inf
     _reader: Reader | None = None
+    _ask: OpenAsk | None = None
+    _passing: PassingReader | None = None
     _versions: int = 0
     _paused: bool = False
     _left: bool = False
@@ -42,7 +50,15 @@ class Fetch:
 
     def begin(self) -> None:
         self._versions += 1
-        self.node.look_up(self.name.encode(), self._on_entry, self.max_age_s)
+        node, name = self.node, self.name.encode()
+        if not (origin := node.sync.catalogue.origin_of(name)):
+            node.look_up(name, self._on_entry)
+            return
+        request = OriginRequest(origin.name, self.name.partition("/")[2], self.fields)
+        if known := node.origins.known(request, node.now):
+            self._on_found(known)
+        else:
+            self._ask = node.origins.ask(request, self._on_found)
 
     def resume(self, pause_at: float = math.inf) -> None:
         self.pause_at = pause_at
@@ -52,6 +68,29 @@ class Fetch:
     def leave(self) -> None:
         self._left = True
         self._close()
+
+    def _on_found(self, found: Found | FetchError) -> None:
+        if isinstance(found, FetchError):
+            self._on_extent(found)
+            return
+        self.status, self._passing = found.resolution.head.status, found.passing
+        if found.entry:
+            self._on_entry(found.entry)
+        elif found.passing:
+            self._read()
+        else:
+            self._end(b"")
+
+    def _on_passed(self, chunk: bytes | FetchError) -> None:
+        if isinstance(chunk, FetchError) or not chunk:
+            self._end(chunk or bytes(self.data))
+        else:
+            self._take(chunk)
+            self._read()
+
+    def _take(self, data: bytes) -> None:
+        self.data += data
+        self.first_byte_s = min(self.first_byte_s, self.node.now - self.began_at)
 
     def _on_entry(self, entry: Entry | FetchError) -> None:
         if isinstance(entry, FetchError):
@@ -69,11 +108,12 @@ class Fetch:
         self._paused = len(self.data) >= self.pause_at
         if self._reader and not self._paused:
             self.node.read(self._reader, self._on_extent)
+        elif self._passing and not self._paused:
+            self._passing.read(self._on_passed)
 
     def _on_extent(self, extent: Extent | FetchError) -> None:
         if isinstance(extent, Extent):
-            self.data += extent.read()
-            self.first_byte_s = min(self.first_byte_s, self.node.now - self.began_at)
+            self._take(extent.read())
             if self._reader and self._reader.position < self._reader.stop:
                 self._read()
             else:
@@ -93,6 +133,9 @@ class Fetch:
         self._close()
 
     def _close(self) -> None:
+        if self._ask:
+            self.node.origins.end(self._ask)
+        self._ask = self._passing = None
         if reader := self._reader:
             self._reader = None
             self.node.close(reader)

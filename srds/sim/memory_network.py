@@ -3,6 +3,7 @@
 The server reads a real library and keeps a real state folder; the other disks are in memory.
 """
 
+import asyncio
 import itertools
 import math
 import random
@@ -19,13 +20,16 @@ from srds.common.model.network import SERVER, Network
 from srds.common.model.settings import Ranking, Settings, Tuning
 from srds.common.net.keys import make_keys
 from srds.common.net.node import Node
+from srds.common.origin.fields import Fields
 from srds.common.wire.packing import Buffer
 from srds.relay.node import Relay
 from srds.server.library.publisher import Publisher
 from srds.server.node import Server
+from srds.server.origin.access import OriginAccess
 from srds.server.popularity import Tiering
 from srds.sim.client import Fetch
 from srds.sim.memory_disk import MemoryDisk
+from srds.sim.memory_origins import MemoryOrigins, SteppedLoop
 from srds.user.node import User
 
 T = TypeVar("T")
@@ -101,6 +105,9 @@ class MemoryNetwork:
         self.wall_ns = _FAR_FUTURE_NS  # The server's date when `now` was 0.
         self.ranking = ranking or Ranking()  # The server takes it when it starts.
         self.credentials: dict[str, str] = {}  # For origins; likewise.
+        self.origins = MemoryOrigins()
+        self.clock_errors_s: dict[str, float] = {}  # By user.
+        self._origin_loop: SteppedLoop | None = None
         self._uplink_free_at: dict[str, float] = {}
         self._computing_until: dict[str, float] = {}
         self._background: deque[tuple[float, Callable[[], None]]] = deque()
@@ -139,6 +146,7 @@ class MemoryNetwork:
                 keys.signing,
                 self._wall_ns,
                 Tiering(network, scheme, settings, self.ranking, self._server_state, self._wall_ns),
+                with_credentials=self.credentials,
             )
             node = Server(
                 network,
@@ -149,7 +157,7 @@ class MemoryNetwork:
                 publisher,
                 self._spawn,
                 first_id,
-                self.credentials,
+                self._origin_access() if tuning.origins else None,
             )
         elif name in network.relays:
             disk = self.disks[name]
@@ -168,6 +176,7 @@ class MemoryNetwork:
                 disk.downloads,
                 keys.catalogue,
                 first_id,
+                lambda: self._wall_ns() / 1e9 + self.clock_errors_s.get(name, 0.0),
             )
         node.now = self._wake_at[name] = self.now
         self.nodes[name] = node
@@ -187,6 +196,9 @@ class MemoryNetwork:
             node.reader.close()
             node.library.publisher.close()
             self._background.clear()
+            if self._origin_loop:
+                self._origin_loop.end()
+            self._origin_loop = None
         if node:
             del self._wake_at[name]
             for pipe in self._pipes.values():
@@ -194,13 +206,20 @@ class MemoryNetwork:
                     pipe.queue.clear()
 
     def fetch(
-        self, user: str, name: str, start: int = 0, stop: int | None = None, party: int = 0
+        self,
+        user: str,
+        name: str,
+        start: int = 0,
+        stop: int | None = None,
+        party: int = 0,
+        *,
+        fields: Fields | None = None,
     ) -> Fetch:
-        """With `stop`, a range."""
+        """With `stop`, a range. `fields` are for an origin."""
         node = self.nodes[user]
         assert isinstance(node, User)
         node.now = self._wake_at[user] = self.now
-        (fetch := Fetch(node, name, self.now, start, stop, party)).begin()
+        (fetch := Fetch(node, name, self.now, start, stop, party, dict(fields or {}))).begin()
         return fetch
 
     def run_until(self, condition: Callable[[], object], limit_s: float = 120.0) -> None:
@@ -224,7 +243,8 @@ class MemoryNetwork:
 
     def tick(self) -> None:
         """Deliver a few messages of each connection, then step every node that has work."""
-        if not self._busy and not self._background:
+        fetching = self._origin_loop and asyncio.all_tasks(self._origin_loop)
+        if not (self._busy or self._background or fetching):
             self.now = max(self.now, min(self._wake_at.values(), default=self.now))
         self.now += TICK_S
         while self._background and self._background[0][0] <= self.now:
@@ -247,6 +267,8 @@ class MemoryNetwork:
                 if pause := self.nodes[name].step(self.now):
                     self._wake_at[name] = self.now + pause
                     break
+        if self._origin_loop:
+            self._origin_loop.take_turns()
         for check in self.checks:
             check()
 
@@ -289,6 +311,14 @@ class MemoryNetwork:
         if self.s_per_byte:
             since = max(self._computing_until.get(pipe.target, 0.0), self.now - TICK_S)
             self._computing_until[pipe.target] = since + self.s_per_byte * sum(map(len, frames))
+
+    def _origin_access(self) -> OriginAccess:
+        def wake() -> None:
+            if SERVER in self._wake_at:
+                self._wake_at[SERVER] = self.now
+
+        self._origin_loop = SteppedLoop(lambda: self.now)
+        return OriginAccess(self.origins, self.credentials, self._origin_loop, wake)
 
     def _spawn(self, function: Callable[[], T]) -> Future[T]:
         future: Future[T] = Future()

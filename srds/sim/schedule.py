@@ -8,7 +8,7 @@ from pathlib import Path
 from srds.common.model.errors import SrdsError
 from srds.common.model.network import SERVER
 from srds.sim.stage import Stage
-from srds.sim.stories import changes, faults, helpers, progress, thrift
+from srds.sim.stories import changes, faults, helpers, origins, progress, thrift
 
 Story = Callable[[Stage], None]
 
@@ -19,7 +19,7 @@ STORIES: tuple[Story, ...] = (
     helpers.tell,
     faults.tell,
     progress.tell,
-    faults.tell,
+    origins.tell,
     thrift.tell,
 )
 """Seeds take these in turn."""

@@ -208,7 +208,6 @@ def test_keys_that_were_moved_away_are_not_made_again_unasked(site, tmp_path):
         ("-H 2 -r 3", "r must be"),
         ("-M 200%", "larger than the library"),
         ("-M 9 --library library", "larger than the library"),
-        ("-H 8 -r 4", "subfiles"),
         ("--scheme nope", "nope"),
         ("--window -1", "window"),
         ("--library missing", "cannot read the library"),

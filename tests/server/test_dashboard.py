@@ -295,7 +295,7 @@ def test_it_names_a_slow_user_its_link_and_a_helper_that_is_left_out(page):
     ids=["quick", "all alike", "the server's link", "its own link", "no link"],
 )
 def test_the_limiting_link_is_told_from_the_other_on_its_path(waits, capacities, limits):
-    status = status_of(Network.from_links({"r": "ab", "s": "cd"}))
+    status = status_of(Network.from_links({"r": ["a", "b"], "s": ["c", "d"]}))
     waits = dict(zip("abcd", waits, strict=True))
     nodes = [replace(node, wait_s=waits.get(node.name, 0)) for node in status.nodes]
     links = [replace(k, capacity_bytes_per_s=capacities.get(k.to, 0)) for k in status.links]

@@ -149,16 +149,37 @@ def test_a_file_dated_1601_is_served(library, monkeypatch):
     assert get(net, "file-1") == contents["file-1"]
 
 
-@pytest.mark.parametrize("stored_so", [False, True])
-def test_no_date_is_in_the_future(library, stored_so):
+def test_no_date_is_in_the_future(library):
     make_library(library, {"a": 10})
-    os.utime(library / "a", (0, in_2096 := 4 * 10**9))
-    net = start(library, full=stored_so)  # The simulation's own date is later still.
-    assert not stored_so or catalogue(net).by_name[b"a"].modified_s == in_2096
+    os.utime(library / "a", (0, 4 * 10**9))
+    net = start(library, full=False)
     net.wall_ns = time.time_ns()
     net.start("server")
     pass_time(net, 8)
     assert catalogue(net).by_name[b"a"].modified_s <= net.wall_ns / 1e9 + net.now
+
+
+def test_new_content_is_later_though_the_servers_clock_is_set_back(library):
+    make_library(library, {"a": 10, "b": 10})
+    net = start(library)
+    dates = {name: entry.modified_s for name, entry in catalogue(net).by_name.items()}
+    net.wall_ns = time.time_ns() - 400 * 86_400 * 10**9
+    make_library(library, {"a": 11})
+    net.start("server")
+    net.run_until(lambda: net.server.edition and catalogue(net).by_name[b"a"].size == 11)
+    assert catalogue(net).by_name[b"a"].modified_s > dates[b"a"]
+    assert catalogue(net).by_name[b"b"].modified_s == dates[b"b"]
+    pass_time(net, 2)
+    assert "the server's clock is" in net.server.status().nodes[0].problem
+
+
+def test_the_status_names_a_user_whose_clock_is_wrong(library):
+    make_library(library, {"a": 10})
+    net = start(library)
+    net.clock_errors_s[late := net.network.users[0]] = -400 * 86_400
+    pass_time(net, 3)
+    problems = {node.name: node.problem for node in net.server.status().nodes if node.problem}
+    assert problems == {late: "this host's clock is 400 days behind the server's clock"}
 
 
 def test_a_restart_serves_known_files_at_once_and_reads_no_block_twice(library, slow_hashing):

@@ -70,6 +70,7 @@ def test_the_library_outgrows_the_caches_of_24_users(library, popularity):
         (FEW, {"max_subfiles": 10}),
         (FEW, {"max_subfiles": 1, "placement": "grouped"}),
         (FEW, {"max_subfiles": 1, "scheme": "zewail-yener"}),
+        (FEW, {"max_subfiles": 1, "scheme": "best"}),
     ],
     ids=lambda value: " ".join(map(str, value.values())) if isinstance(value, dict) else "",
 )

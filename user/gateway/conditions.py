@@ -39,19 +39,25 @@ def evaluate(method: str, headers: Mapping[str, str], version: Version) -> Verdi
     def date(name: str) -> int | None:
         return _parse_date(headers[name]) if modified_s and name in headers else None
 
+    opaque = etag.removeprefix("W/")
+    strong = {etag} if etag == opaque else set()  # A weak tag does not vouch for the bytes.
     if "if-match" in headers:
-        if not _matches(headers["if-match"], {etag}):
+        if not _matches(headers["if-match"], strong):
             return Verdict(412)
     elif (since := date("if-unmodified-since")) is not None and modified_s > since:
         return Verdict(412)
     if "if-none-match" in headers:
-        if _matches(headers["if-none-match"], {etag, f"W/{etag}"}):
+        if _matches(headers["if-none-match"], {opaque, f"W/{opaque}"}):
             return Verdict(304)
     elif (since := date("if-modified-since")) is not None and modified_s <= since:
         return Verdict(304)
     if method != "GET" or "range" not in headers or not size:
         return Verdict(200)
-    if headers.get("if-range", etag) != etag and date("if-range") != modified_s:
+    if (
+        "if-range" in headers
+        and headers["if-range"] not in strong
+        and date("if-range") != modified_s
+    ):
         return Verdict(200)
     ranges = _parse_ranges(headers["range"], size)
     if ranges is None or sum(stop - start for start, stop in ranges) > size:
@@ -62,7 +68,7 @@ def evaluate(method: str, headers: Mapping[str, str], version: Version) -> Verdi
 
 
 def _matches(header: str, tags: set[str]) -> bool:
-    return header == "*" or not tags.isdisjoint(_TAG.findall(header))
+    return header == "*" or header in tags or not tags.isdisjoint(_TAG.findall(header))
 
 
 def _parse_date(header: str) -> int | None:

@@ -2,18 +2,19 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncGenerator, Callable, Mapping
+from collections.abc import AsyncGenerator, Callable
 from concurrent.futures import Future
 from typing import TypeVar
 
 from srds.common.http.connection import SILENCE_S
 from srds.common.http.sending import CHUNK_BYTES
-from srds.common.model.cache_control import max_age_s
 from srds.common.model.errors import with_cure
 from srds.common.net.loop import Loop
+from srds.common.origin.head import OriginRequest
 from srds.common.store.catalogue import Entry
 from srds.user.errors import FetchError, disk_error
 from srds.user.node import User
+from srds.user.origin.known import Found
 from srds.user.transfer.reader import Extent, Reader
 
 T = TypeVar("T")
@@ -72,21 +73,39 @@ class _Reading:
         self._extent = None
 
 
-async def look_up(
-    loop: Loop,
-    user: User,
-    name: bytes,
-    headers: Mapping[str, str],
-    on_check: Callable[[], None] | None = None,
-) -> Entry:
-    """The file's current version. Waits, within the node's limits, for it to be known."""
-    catalogue = user.sync.catalogue
-    if not catalogue.is_at_origin(name) and (entry := catalogue.current(name)):
+class ServerAsk:
+    """An ask for an origin's response. It must be closed, which `chunks` does when it ends."""
+
+    def __init__(self, loop: Loop, user: User, request: OriginRequest) -> None:
+        self._loop, self._asks = loop, user.origins
+
+        def start(answer: Callable[[Found | FetchError], None]) -> None:
+            self._ask = user.origins.ask(request, answer)
+
+        self._found = _answered(loop, start)
+
+    async def found(self) -> Found:
+        return await asyncio.wrap_future(self._found)
+
+    async def chunks(self) -> AsyncGenerator[bytes, None]:
+        """The passing body of the response that was found."""
+        with contextlib.closing(self):
+            reader = self._found.result().passing
+            while reader and (
+                chunk := await asyncio.wrap_future(_answered(self._loop, reader.read))
+            ):
+                yield chunk
+
+    def close(self) -> None:
+        self._loop.submit(lambda: self._asks.end(self._ask))
+
+
+async def look_up(loop: Loop, user: User, name: bytes) -> Entry:
+    """The current version of a file of the folder. Waits, within the node's limits, for it to be
+    known."""
+    if entry := user.sync.catalogue.current(name):
         return entry
-    age_s = max_age_s(headers)
-    found: Future[Entry] = _answered(
-        loop, lambda answer: user.look_up(name, answer, age_s, on_check)
-    )
+    found: Future[Entry] = _answered(loop, lambda answer: user.look_up(name, answer))
     return await asyncio.wrap_future(found)
 
 

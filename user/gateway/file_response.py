@@ -5,11 +5,11 @@ import os
 import re
 import time
 from collections.abc import AsyncGenerator, Callable
-from typing import cast
+from typing import NamedTuple, cast
 from urllib.parse import quote
 
 from srds.common.http.messages import Chunk, Request, Response, http_date, text
-from srds.common.model.text import printable, quoted
+from srds.common.model.text import printable
 from srds.common.store.catalogue import Entry
 from srds.user.gateway.conditions import Version, evaluate
 from srds.user.gateway.media_types import media_type
@@ -18,22 +18,32 @@ Read = Callable[[int, int], AsyncGenerator[Chunk, None]]
 """The file's verified bytes from a start to a stop. The first chunk is plain `bytes`."""
 
 _Piece = bytes | tuple[int, int]
-_PLAIN_NAME = re.compile(rb"[\w.~-]+")  # Most are, and escaping is a good part of a hit's time.
+_PLAIN_NAME = re.compile(rb"[\w .,:~+=@()\[\]-]+")
+SANDBOX = "sandbox allow-downloads"
+"""A page's scripts must not run with this node's rights, but its links must work."""
 
 
-async def file_response(request: Request, entry: Entry, read: Read) -> Response:
+class Description(NamedTuple):
+    """One version of a file: the headers that a 304 has too, and those only of its body."""
+
+    version: Version
+    headers: dict[str, str]
+    of_the_body: dict[str, str]
+
+
+async def file_response(request: Request, entry: Entry, about: Description, read: Read) -> Response:
     """Waits for the file's first bytes, so that an early failure can still be a true status."""
-    headers = _validators(entry)
-    version = Version(headers["ETag"], entry.modified_s, entry.size)
-    status, ranges = evaluate(request.method, request.headers, version)
+    headers = about.headers
+    status, ranges = evaluate(request.method, request.headers, about.version)
     if status == 304:
         return Response(304, headers)
-    if status == 412:
-        return text(f"{quoted(entry.name)} is not the version that was asked for", 412, headers)
-    if status == 416:
-        headers["Content-Range"] = f"bytes */{entry.size}"
-        return text(f"{quoted(entry.name)} has only {entry.size} bytes", 416, headers)
-    headers |= _description(entry.name)
+    if status in (412, 416):
+        own = {"ETag": about.version.etag, "Cache-Control": "no-cache"}
+        if status == 412:
+            return text("this is not the version that was asked for", 412, own)
+        own["Content-Range"] = f"bytes */{entry.size}"
+        return text(f"the file has only {entry.size} bytes", 416, own)
+    headers |= about.of_the_body
     pieces: list[_Piece] = [*ranges] or [(0, entry.size)]
     if len(ranges) == 1:
         headers["Content-Range"] = _content_range(*ranges[0], entry.size)
@@ -51,30 +61,26 @@ async def file_response(request: Request, entry: Entry, read: Read) -> Response:
     return Response(status, headers, cast(bytes, await anext(body)), body)
 
 
-def whole_response(entry: Entry, content: bytes) -> Response:
-    """The answer to a request that has no conditions and no ranges."""
-    return Response(200, _validators(entry) | _description(entry.name), content)
-
-
-def _validators(entry: Entry) -> dict[str, str]:
+def describe(entry: Entry) -> Description:
+    """A file of the library folder."""
     headers = {"ETag": f'"{entry.digest.hex()}"', "Cache-Control": "no-cache"}
-    if entry.modified_s:  # RFC 9110, 8.8.2.1: never later than the response's own date.
-        headers["Last-Modified"] = http_date(min(entry.modified_s, int(time.time())))
-    return headers
-
-
-def _description(name: bytes) -> dict[str, str]:
-    kind, base = media_type(name), name.rpartition(b"/")[2]
-    encoded = base.decode() if _PLAIN_NAME.fullmatch(base) else quote(printable(base), safe="")
-    headers = {
+    if entry.modified_s:
+        headers["Last-Modified"] = http_date(entry.modified_s)
+    if entry.modified_s > time.time():  # A clock is behind. RFC 9110, 8.8.2.1 wants them in order.
+        headers["Date"] = headers["Last-Modified"]
+    kind, base = media_type(entry.name), entry.name.rpartition(b"/")[2]
+    if _PLAIN_NAME.fullmatch(base):  # pip cannot read the other form.
+        named = f'filename="{base.decode()}"'
+    else:
+        named = f"filename*=UTF-8''{quote(printable(base), safe='')}"
+    of_the_body = {
         "Content-Type": kind,
         "Accept-Ranges": "bytes",
-        "Content-Disposition": f"inline; filename*=UTF-8''{encoded}",
+        "Content-Disposition": f"inline; {named}",
     }
     if kind.partition(";")[0].endswith(("html", "xml")):
-        # Its scripts must not run with this node's rights, but its links must work.
-        headers["Content-Security-Policy"] = "sandbox allow-downloads"
-    return headers
+        of_the_body["Content-Security-Policy"] = SANDBOX
+    return Description(Version(headers["ETag"], entry.modified_s, entry.size), headers, of_the_body)
 
 
 def _content_range(start: int, stop: int, size: int) -> str:

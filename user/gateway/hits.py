@@ -8,6 +8,7 @@ had read them, and shortening the file could turn verified bytes into zeros.
 """
 
 import contextlib
+import functools
 import os
 from collections.abc import Callable, Generator
 from pathlib import Path
@@ -20,11 +21,11 @@ from srds.common.http.sending import CHUNK_BYTES
 from srds.common.store.cache_entry import CHECKSUM_BYTES
 from srds.common.store.catalogue import Entry, Stripe
 from srds.common.store.digest import BLOCK_BYTES, HASH_BYTES, block_range, combine
+from srds.user.disk.checked_block import CheckedBlock
 from srds.user.disk.open_stripe import stripe_name
 from srds.user.node import User
 
 _READING = os.O_RDONLY | getattr(os, "O_NOATIME", 0)  # Noting the time of access is a write too.
-_NOTHING = memoryview(b"")
 
 
 class _Place(NamedTuple):
@@ -58,7 +59,7 @@ class Hits:
             place = self._place_of(entry, 0)
             descriptor = os.open(place.path, _READING)
             try:
-                return bytes(_verified(descriptor, _shift(descriptor, place), entry, b"", 0))
+                return _verified(descriptor, _shift(descriptor, place), entry, b"", 0)
             finally:
                 os.close(descriptor)
         except OSError:
@@ -70,7 +71,8 @@ class Hits:
         """Verified bytes, of which the first chunk is plain `bytes`. They end early at a block
         that cannot be had. `hashes` are those of the file's blocks; a single block needs none.
 
-        A block is hashed once. What a slow client cannot take at once is read again later.
+        A block is hashed once. What a slow client cannot take at once is read again later, and
+        compared with checksums of the verified bytes.
         """
         verified_to, appetite = start, 0
         with contextlib.suppress(OSError):
@@ -80,16 +82,17 @@ class Hits:
                 try:
                     shift = _shift(descriptor, place)
                     while start < min(stop, place.stop):
+                        block, within = divmod(start, BLOCK_BYTES)
                         if start == verified_to:
-                            data = _verified(descriptor, shift, entry, hashes, start)[
-                                : stop - start
-                            ]
+                            if not (whole := _verified(descriptor, shift, entry, hashes, block)):
+                                return
+                            checked = CheckedBlock(whole)
+                            data = memoryview(whole)[within : within + stop - start]
                             verified_to += len(data)
+                            del whole
                         else:
-                            length = min(appetite, verified_to - start)
-                            data = _read_again(descriptor, start + shift, length)
-                        if not data:
-                            return
+                            again = functools.partial(_read, descriptor, shift + start - within)
+                            data = checked.read(again, within, min(appetite, verified_to - start))
                         chunk = Plenty(data) if appetite else bytes(data[:CHUNK_BYTES])
                         del data  # A paused client must not keep the block alive.
                         yield chunk
@@ -116,19 +119,15 @@ def _shift(descriptor: int, place: _Place) -> int:
     return os.lseek(descriptor, -place.trailer_bytes, os.SEEK_END) - place.stop
 
 
-def _verified(descriptor: int, shift: int, entry: Entry, hashes: bytes, start: int) -> memoryview:
-    """From `start` to the end of its block, or nothing if the block does not match its hash."""
-    block = start // BLOCK_BYTES
-    first, length = block_range(block, entry.size)
-    found = blake3(data := os.pread(descriptor, length, first + shift)).digest()
+def _verified(descriptor: int, shift: int, entry: Entry, hashes: bytes, block: int) -> bytes:
+    """Nothing if the block does not match its hash."""
+    found = blake3(data := _read(descriptor, shift, *block_range(block, entry.size))).digest()
     if entry.size <= BLOCK_BYTES:
         matches = combine([found]) == entry.digest
     else:
         matches = found == hashes[block * HASH_BYTES : (block + 1) * HASH_BYTES]
-    return memoryview(data)[start - first :] if matches else _NOTHING
+    return data if matches else b""
 
 
-def _read_again(descriptor: int, offset: int, length: int) -> memoryview:
-    """Nothing if the file has been cut short, which can also put zeros into a read under way."""
-    data = os.pread(descriptor, length, offset)
-    return memoryview(data) if os.fstat(descriptor).st_size >= offset + length else _NOTHING
+def _read(descriptor: int, shift: int, offset: int, length: int) -> bytes:
+    return os.pread(descriptor, length, shift + offset)

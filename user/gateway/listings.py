@@ -12,12 +12,11 @@ from bisect import bisect_left
 from collections.abc import Callable, Iterator, Sequence
 from urllib.parse import quote
 
-from srds.common.http.messages import Response, streamed
+from srds.common.http.messages import LAST_DATE_S, Response, streamed
 from srds.common.model.text import human_bytes, printable
 from srds.common.store.catalogue import Catalogue, Entry
 
 FILES = b"/files/"
-_LAST_DATE_S = 253_402_300_799  # The end of the year 9999.
 _STYLE = (
     ":root{color-scheme:light dark}body{font-family:system-ui,sans-serif}"
     "td{padding:.25em .75em .25em 0;overflow-wrap:anywhere}"
@@ -63,7 +62,9 @@ def folder_page(
             yield '<tr><td><a href="../">../</a>\n'
         for name in children:
             entry = current().by_name.get(folder + name)
-            link = f'<a href="{base}{quote(name)}">{html.escape(printable(name))}</a>'
+            link = html.escape(printable(name))
+            if not current().origin_of(folder + name):  # A crawler would fetch all that it has.
+                link = f'<a href="{base}{quote(name)}">{link}</a>'
             yield f"<tr><td>{link}{_details(entry) if entry else ''}\n"
         yield "</table>\n"
 
@@ -85,5 +86,5 @@ def _children(names: Sequence[bytes], folder: bytes) -> Iterator[bytes]:
 
 
 def _details(entry: Entry) -> str:
-    date = time.strftime("%Y-%m-%d %H:%M", time.gmtime(min(entry.modified_s, _LAST_DATE_S)))
+    date = time.strftime("%Y-%m-%d %H:%M", time.gmtime(min(entry.modified_s, LAST_DATE_S)))
     return f"<td>{human_bytes(entry.size)}<td>{date if entry.modified_s else ''}"

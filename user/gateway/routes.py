@@ -2,28 +2,24 @@
 
 import asyncio
 import contextlib
-import functools
 import re
+from collections.abc import Sequence
 from urllib.parse import quote, unquote_to_bytes
 
 from srds.common.http.messages import Request, Response, text
 from srds.common.http.routes import ask
 from srds.common.http.tier_listing import tier_listing
+from srds.common.model.settings import TierName
 from srds.common.model.text import quoted
 from srds.common.net.loop import Loop
-from srds.user.errors import (
-    DiskFullError,
-    FetchError,
-    FileChangedError,
-    FolderError,
-    NoSuchFileError,
-    OriginFailedError,
-)
-from srds.user.gateway.conditions import CONDITIONS, Version, evaluate
+from srds.common.store.catalogue import Entry
+from srds.user.errors import FetchError, FileChangedError, NoSuchFileError
+from srds.user.gateway.conditions import Version, evaluate
 from srds.user.gateway.content import CacheStatus, Content
 from srds.user.gateway.fetching import look_up
-from srds.user.gateway.file_response import file_response, whole_response
+from srds.user.gateway.file_response import describe
 from srds.user.gateway.listings import FILES, folder_page, has_folder, json_listing
+from srds.user.gateway.origin_routes import OriginRoutes, closed_origins
 from srds.user.node import User
 
 _INDEX = b"index.html"
@@ -31,20 +27,20 @@ _INDEX = b"index.html"
 _CRAWLERS = ("Wget/",)
 # These copy a folder's files, so they get its true listing even where it has an index.html.
 _COPIERS = ("rclone/", "lftp/")
-_STATUS_OF = {OriginFailedError: 502, DiskFullError: 507}
 _MAX_VERSIONS = 3
-_MAX_PARTY = 5000
 _QUALITY = re.compile(r";\s*q=([01](?:\.[0-9]*)?)")
 
 
 class Gateway:
     def __init__(self, loop: Loop, user: User, content: Content) -> None:
         self._loop, self._user, self._content = loop, user, content
+        self._origins = OriginRoutes(loop, user, content)
 
     async def __call__(self, request: Request) -> Response | None:
         if request.path in (b"/status", b"/tiers"):  # Their figures must have the latest hits.
             await ask(self._loop, self._content.counter.take())
-            return await asyncio.to_thread(self._tiers) if request.path == b"/tiers" else None
+            is_tiers = request.path == b"/tiers"
+            return await asyncio.to_thread(self._tiers, request) if is_tiers else None
         try:
             if request.path in (b"/", FILES, FILES[:-1]):
                 response = await self._top(request)
@@ -53,19 +49,30 @@ class Gateway:
                 response = await self._named(request, request.path[len(FILES) :])
             else:
                 return None
-        except FolderError:
-            response = _to_folder(request)
-        except NoSuchFileError as error:
-            response = text(str(error), 404)
         except FetchError as error:
-            status = _STATUS_OF.get(type(error), 503)
-            response = text(str(error), status, {"Cache-Status": CacheStatus.MISS})
+            response = text(str(error), error.status)
+            if error.status >= 500:
+                response.headers["Cache-Status"] = CacheStatus.MISS
+            if error.retry_after_s:
+                response.headers["Retry-After"] = str(error.retry_after_s)
         response.headers.setdefault("Cache-Status", CacheStatus.NO_FILE)
         return response
 
-    def _tiers(self) -> Response:
+    def _listed(self, request: Request) -> Sequence[Entry]:
         catalogue = self._user.sync.catalogue
-        return tier_listing(catalogue, self._user.tally.totals(catalogue.names), self._user.name)
+        if not (closed := tuple(name + b"/" for name in closed_origins(catalogue, request))):
+            return catalogue.entries
+        return [entry for entry in catalogue.entries if not entry.name.startswith(closed)]
+
+    def _tiers(self, request: Request) -> Response:
+        entries, user = self._listed(request), self._user
+        requests = user.tally.totals([entry.name for entry in entries])
+        return tier_listing(entries, self._held_tier, requests, user.name)
+
+    def _held_tier(self, entry: Entry) -> TierName:
+        """What this cache has of the file now, whatever it is still to get."""
+        held = self._user.sync.cache.held.get(entry.key)
+        return "none" if held is None else "whole" if held >= entry.size else "coded"
 
     async def _top(self, request: Request) -> Response:
         """Programs get JSON here, unless they ask for a page or are known to need one."""
@@ -77,7 +84,7 @@ class Gateway:
         is_copier = _is_one_of(_COPIERS, request) and request.path != b"/"
         is_crawler = _is_one_of(_CRAWLERS, request) and request.path == FILES
         if as_page < as_json or (as_page == as_json and not (is_copier or is_crawler)):
-            return _unversioned(request, json_listing(catalogue.entries))
+            return _unversioned(request, json_listing(self._listed(request)))
         if request.path == FILES:
             return await self._named(request, b"")
         return _to_folder(request) if is_copier else self._page(request, b"", base="files/")
@@ -85,12 +92,12 @@ class Gateway:
     async def _named(self, request: Request, name: bytes) -> Response:
         if not self._user.sync.catalogue.serial:  # Wait for one: it says what is at an origin.
             with contextlib.suppress(NoSuchFileError):
-                await look_up(self._loop, self._user, name, request.headers)
+                await look_up(self._loop, self._user, name)
         catalogue = self._user.sync.catalogue
         name = catalogue.resolve(name)
-        if catalogue.current(name) or catalogue.is_at_origin(name):
+        if catalogue.current(name) or catalogue.origin_of(name):
             return await self._file(request, name)
-        if name in catalogue.scope.origins:
+        if name in catalogue.origins:
             return _to_folder(request)
         # `/files/index.html` is the way in for any crawler. Some take it for a folder's name.
         if name.startswith(_INDEX + b"/") and not self._has(_INDEX + b"/"):
@@ -124,32 +131,14 @@ class Gateway:
         return has_folder(catalogue.names, folder) if folder else bool(catalogue.serial)
 
     async def _file(self, request: Request, name: bytes) -> Response:
-        party = request.headers.get("srds-party", "0")
-        if not (party.isdecimal() and len(party) < 10 and int(party) <= _MAX_PARTY):
-            return text(f"Srds-Party must be a number from 0 to {_MAX_PARTY}", 400)
-        plain = party == "0" and request.method == "GET" and CONDITIONS.isdisjoint(request.headers)
         for _ in range(_MAX_VERSIONS):
-            statuses = [CacheStatus.HIT]  # Each stage may add one, and the last is the answer.
-            on_check = functools.partial(statuses.append, CacheStatus.CHECKED)
-            entry = await look_up(self._loop, self._user, name, request.headers, on_check)
-            if plain and (content := self._content.short_hit(entry)):
-                response = whole_response(entry, content)
-                response.headers["Cache-Status"] = statuses[-1]
-                return response
-            read = functools.partial(
-                self._content.read,
-                entry,
-                ranged="range" in request.headers,
-                party=int(party),
-                note=statuses.append,
-            )
-            try:
-                response = await file_response(request, entry, read)
-            except FileChangedError:
-                continue  # Nothing has been sent, and the conditions may now say otherwise.
-            response.headers["Cache-Status"] = statuses[-1]
-            return response
-        raise FetchError(f"the source file {quoted(name)} keeps changing")
+            # If it changes, nothing has been sent, and the conditions may then say otherwise.
+            with contextlib.suppress(FileChangedError):
+                if origin := self._user.sync.catalogue.origin_of(name):
+                    return await self._origins.respond(request, origin.name)
+                entry = await look_up(self._loop, self._user, name)
+                return await self._content.response(request, entry, describe(entry))
+        raise FetchError(f"the file {quoted(name)} keeps changing")
 
 
 def _is_one_of(programs: tuple[str, ...], request: Request) -> bool:

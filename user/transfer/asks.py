@@ -17,6 +17,7 @@ class Ending(IntEnum):
 
     SERVED = auto()  # All of it was sent.
     INTERRUPTED = auto()  # A link failed. Ask again at once.
+    DELAYED = auto()  # The server is fetching the file again. Ask again after a pause.
     REFUSED = auto()  # It cannot be served now. Ask again after a pause.
     HOPELESS = auto()  # Waiting would not help.
 
@@ -25,7 +26,7 @@ class Ending(IntEnum):
         if over.final:
             return Ending.HOPELESS
         if over.reason:
-            return Ending.REFUSED
+            return Ending.DELAYED if over.coming else Ending.REFUSED
         return Ending.SERVED if over.served else Ending.INTERRUPTED
 
 
@@ -78,10 +79,10 @@ class SentAsks:
             if ask.awaited is not None and ask.awaited.isdisjoint(paths)
         ]
         for ask in ended:
-            if ask.ending < Ending.REFUSED and ask.blocks and not ask.brought_data:
+            if ask.ending < Ending.DELAYED and ask.blocks and not ask.brought_data:
                 ask.ending = Ending.REFUSED
                 ask.reason = "the server's answers do not complete the file"
-            if ask.ending >= Ending.REFUSED:
+            if ask.ending >= Ending.DELAYED:
                 self.retry_at = now + _RETRY_S
         return ended
 

@@ -9,6 +9,8 @@ from srds.common.store.cache import NotCachedError
 from srds.common.store.catalogue import Entry, Stripe
 from srds.common.store.digest import BLOCK_BYTES, block_count, block_range
 from srds.common.wire.messages import Data
+from srds.common.wire.packing import Buffer
+from srds.user.disk.checked_block import CheckedBlob
 from srds.user.disk.memory_stripe import LentBytes, MemoryStripe
 from srds.user.disk.open_stripe import OpenStripe, unfilled
 from srds.user.disk.own_bytes import OwnBytes
@@ -76,8 +78,10 @@ class Assembly:
             return Step.BUSY if self._copy(reader, opened) or opened.decode() else Step.LACKING
         if not self.hashes.ready:
             return Step.LACKING
-        if self._check(opened, block):
-            reader.hand_over(opened.lend(), reader.position - stripe.offset)
+        offset, length = block_range(block, stripe.size)
+        if self._check(opened, block, content := opened.read(offset, length)):
+            blob = CheckedBlob(opened.lend(), offset, content)
+            reader.hand_over(blob, reader.position - stripe.offset)
         return Step.BUSY
 
     def finish_one(self) -> bool:
@@ -93,7 +97,9 @@ class Assembly:
                 return True
         del self._arrived[stripe]
         if opened and opened.known.covers(0, stripe.size):
-            all(self._check(opened, block) for block in range(block_count(stripe.size)))
+            for block in range(block_count(stripe.size)):
+                if not self._check(opened, block, opened.read(*block_range(block, stripe.size))):
+                    break
         return True
 
     def _serve_from_cache(self, reader: Reader, stripe: Stripe, block: int) -> Step | None:
@@ -113,12 +119,11 @@ class Assembly:
             self._on_mismatch(stripe, None, block)
         return Step.BUSY
 
-    def _check(self, opened: OpenStripe, block: int) -> bool:
+    def _check(self, opened: OpenStripe, block: int, content: Buffer) -> bool:
         """Whether this block of the stripe is right. Unlike the disk, memory is checked once."""
         stripe, repair, cache = opened.stripe, self._repair, self._own.cache
         if isinstance(opened, MemoryStripe) and block in opened.checked:
             return True
-        content = opened.read(*block_range(block, stripe.size))
         if not self.hashes.matches(stripe.offset // BLOCK_BYTES + block, content):
             self._on_mismatch(stripe, opened, block)
             return False

@@ -142,7 +142,7 @@ class Transfer:
             elif ask.ending is Ending.REFUSED:
                 reader.wait.on_trouble(self._own.cache.shortage or ask.reason, self._host.now)
         for reader in self._stripes:
-            if ask.ending in (Ending.INTERRUPTED, Ending.REFUSED) or reader.block in ask.blocks:
+            if Ending.SERVED < ask.ending < Ending.HOPELESS or reader.block in ask.blocks:
                 self._start_over(reader, ask.blocks.start)
 
     def _follow_catalogue(self) -> bool:

@@ -1,12 +1,15 @@
 """The server's process."""
 
+import asyncio
 import contextlib
 import logging
+import threading
 import time
 from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn
 
-from srds.coding.schemes import budget_for, place
+from srds.coding.schemes import budget_for
+from srds.coding.tiers.placing import place_tier
 from srds.common.model.errors import InputError
 from srds.common.model.network import SERVER
 from srds.common.model.origins import check_origin_caches, read_credentials
@@ -18,6 +21,7 @@ from srds.launch.workspace import check_outside
 from srds.scenarios.own_scheme import scheme_for
 from srds.server.library.publisher import Publisher
 from srds.server.node import Server
+from srds.server.origin.access import OriginAccess
 from srds.server.popularity.start_counts import unpack_counts
 from srds.server.popularity.tiering import Tiering
 
@@ -56,6 +60,7 @@ def run_server(
         time.time_ns,
         tiering,
         exact=exact,
+        with_credentials=credentials,
     )
     server = Server(
         network,
@@ -66,7 +71,7 @@ def run_server(
         publisher,
         process.loop.spawn,
         process.first_id,
-        credentials,
+        _origin_access(process, credentials) if process.config.tuning.origins else None,
     )
 
     def pages() -> "Pages":
@@ -75,16 +80,13 @@ def run_server(
 
         def tiers() -> "Response":
             catalogue = edition.catalogue if (edition := server.edition) else Catalogue()
-            return tier_listing(
-                catalogue, publisher.tiering.counts.requests(catalogue.names), SERVER
-            )
+            requests = tiering.counts.requests([entry.name for entry in catalogue.entries])
+            return tier_listing(catalogue.entries, catalogue.tier_name, requests, SERVER)
 
         return ServerPages(lambda: process.loop.call(server.status), tiers)
 
     def check(new: NodeConfig) -> None:
-        before, after = process.as_read.config.tuning, new.config.tuning
-        # Origins that the command line gave are not in the file, and stay as they are.
-        tuning = process.config.tuning if before.origins == after.origins else after
+        tuning = new.config.tuning
         if not library and not tuning.origins:
             raise InputError("there would be nothing to serve: no library, and no origin")
         check_origin_caches(new.config.coding, new.network, tuning)
@@ -102,6 +104,16 @@ def run_server(
     )
 
 
+def _origin_access(process: NodeProcess, credentials: dict[str, str]) -> OriginAccess:
+    from srds.server.origin.client import HttpClient  # Imported late: it takes a while.
+
+    access = OriginAccess(
+        HttpClient(), credentials, asyncio.new_event_loop(), process.transport.wake
+    )
+    threading.Thread(target=access.loop.run_forever, name="origins", daemon=True).start()
+    return access
+
+
 def _check_placement(new: NodeConfig, catalogue: Catalogue) -> None:
     """As the next server will place it: a cache may be larger than the library is just now."""
     settings, scheme = new.config.coding, scheme_for(new.config.coding)
@@ -109,7 +121,7 @@ def _check_placement(new: NodeConfig, catalogue: Catalogue) -> None:
         unpack_counts(new.config.tiers.start)
     if catalogue.by_name and not (scheme.slow_to_place and settings.placement == "centralized"):
         files, size = len(catalogue.by_name), catalogue.total_bytes
-        place(
+        place_tier(
             scheme,
             new.network,
             budget_for(new.network, settings, files, size, clamp=True),

@@ -29,6 +29,7 @@ def run_user(process: NodeProcess) -> NoReturn:
         process.folder("downloads"),
         process.verify_key,
         process.first_id,
+        time.time,
     )
     user.stated_cache = stated_cache(user.name, process.config)
 

@@ -103,16 +103,6 @@ def test_a_user_who_has_been_alone_does_not_wait(bench):
     assert bench.next(1.0) == ([0], 1.0)
 
 
-def test_whole_files_keep_the_window_but_small_ones_do_not(bench):
-    bench.scheduler.striped = False
-    bench.ask(0, stripe=0)
-    bench.ask(1, 20_000)
-    users, at = bench.next()
-    assert users == [1] and at < 0.002
-    bench.asks.remove(bench.asks.of(1)[0])
-    assert bench.next() == ([0], 0.5)
-
-
 @pytest.mark.parametrize(("left_s", "waits"), [(0.2, True), (5.0, False)])
 def test_a_neighbour_is_waited_for_only_if_it_is_soon_free(bench, left_s, waits):
     bench.run(bench.ask(0, at=-9), left_s)

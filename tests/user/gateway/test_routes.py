@@ -13,6 +13,7 @@ from blake3 import blake3
 from srds.common.store.catalogue import Catalogue, Entry
 from srds.user.errors import DiskFullError, FetchError, FileChangedError, NoSuchFileError
 from srds.user.gateway import routes as gateway
+from srds.user.gateway.content import Content
 from support.commands import invoke
 from support.pages import serving
 from support.service import http
@@ -39,10 +40,15 @@ class Library:
         ]
         self.sync.catalogue = Catalogue(serial=1, entries=tuple(entries))
 
-    async def look_up(self, loop, user, name, headers, on_check=None):
+    async def look_up(self, loop, user, name):
         if name not in self.files:
             raise NoSuchFileError("no such file")
         return self.sync.catalogue.by_name[name]
+
+    response = Content.response
+
+    def has(self, entry):
+        return True
 
     def short_hit(self, entry):
         return b""

@@ -1,0 +1,1 @@
+"""How a user gets an origin's response: from its catalogue, or else from the server."""
