@@ -1,15 +1,7 @@
-"""Real apt, pip and uv through `srds up --origin`, in front of origins on loopback."""
+"""`srds up --origin`: its options, and what plain HTTP clients get from origins on loopback."""
 
 import contextlib
-import gzip
-import hashlib
-import io
-import os
-import subprocess
-import sys
-import zipfile
 from concurrent.futures import ThreadPoolExecutor
-from email.utils import formatdate
 
 import pytest
 
@@ -53,111 +45,13 @@ def net(tmp_path_factory):
     (folder / "logins").write_text("debian = me:secret\n")
     with contextlib.ExitStack() as stack:
         stack.enter_context(pytest.MonkeyPatch.context()).setenv("no_proxy", "127.0.0.1")
-        names = "debian", "pypi", "wheels"
+        names = "debian", "wheels"
         origins = {name: stack.enter_context(contextlib.closing(Origin())) for name in names}
         options = [f"--origin={name}={origin.url}" for name, origin in origins.items()]
         options += ["-H2", "-r1", "--cache=20MB", f"--origin-credentials={folder / 'logins'}"]
         service = stack.enter_context(up(None, folder / "state", *options))
         service.origins = origins
         yield service
-
-
-def publish_packages(origin, work, version):
-    """A flat repository and one with `dists/`. All of it claims to be fresh for an hour."""
-    (work / "demo/DEBIAN").mkdir(parents=True)
-    fields = f"Package: demo\nVersion: {version}\nArchitecture: all\nDescription: A test\n"
-    (work / "demo/DEBIAN/control").write_text(fields + "Maintainer: Nobody <a@localhost>\n")
-    run("dpkg-deb", "--build", work / "demo", work)
-    (package,) = work.glob("*.deb")
-    index = gzip.compress(run("dpkg-scanpackages", ".", cwd=work).encode())
-    release = "Suite: stable\nComponents: main\nArchitectures: all\n"
-    release += f"Date: {formatdate(usegmt=True)}\nSHA256:\n"
-    plain = gzip.decompress(index)
-    for top, lists, below in (("flat", "flat", ""), ("", "dists/stable", "main/binary-all/")):
-        sums = "".join(
-            f" {hashlib.sha256(data).hexdigest()} {len(data)} {below}{name}\n"
-            for name, data in (("Packages", plain), ("Packages.gz", index))
-        )
-        origin.put(os.path.join("/", top, package.name), package.read_bytes(), Cache_Control=HOUR)
-        origin.put(f"/{lists}/{below}Packages.gz", index, Cache_Control=HOUR)
-        origin.put(f"/{lists}/Release", (release + sums).encode(), Cache_Control=HOUR)
-    return package
-
-
-def apt_download(root, source):
-    for folder in ("etc/apt/apt.conf.d", "var/lib/apt/lists/partial", "var/cache/apt"):
-        (root / folder).mkdir(parents=True, exist_ok=True)
-    (root / "etc/apt/sources.list").write_text(f"deb [trusted=yes arch=all] {source}\n")
-    (root / "apt.conf").write_text(
-        f'Dir "{root}"; Dir::State::status "/dev/null"; APT::Sandbox::User "root";\n'
-        'Acquire::http::Proxy "DIRECT"; Acquire::Retries "0";\n'
-    )
-    environment = os.environ | {"APT_CONFIG": str(root / "apt.conf")}
-    for command in (("update", "--error-on=any"), ("download", "demo")):
-        run("apt-get", *command, env=environment, cwd=root, stderr=subprocess.STDOUT)
-
-
-@slow
-@pytest.mark.parametrize("source", ["/flat ./", " stable main"])
-def test_apt_follows_a_repository_that_is_republished(net, tmp_path, source):
-    origin = net.origins["debian"]
-    for version in (f"1.{len(source)}~rc+1", f"2.{len(source)}"):
-        package = publish_packages(origin, tmp_path / version, version)
-        for user in ("user-1", "user-2"):
-            apt_download(tmp_path / user, f"{net.urls[user]}/files/debian{source}")
-            assert (tmp_path / user / package.name).read_bytes() == package.read_bytes()
-        assert sum(asked.path.endswith(package.name) for asked in origin.asked) == 1
-    assert {asked.headers["Authorization"] for asked in origin.asked} == {"Basic bWU6c2VjcmV0"}
-
-
-def publish_wheel(net, project, version):
-    """As PyPI does: the index answers by Accept, and links to another host."""
-    info, data = f"{project}-{version}.dist-info", io.BytesIO()
-    metadata = f"Metadata-Version: 2.1\nName: {project}\nVersion: {version}\n"
-    members = {
-        f"{project}.py": f"VERSION = {version}\n",
-        f"{info}/METADATA": metadata,
-        f"{info}/WHEEL": "Wheel-Version: 1.0\nRoot-Is-Purelib: true\n",
-        f"{info}/RECORD": "",
-    }
-    with zipfile.ZipFile(data, "w") as wheel:
-        for member, text in members.items():
-            wheel.writestr(zipfile.ZipInfo(member), text)  # With no date, so always the same.
-    files, name = net.origins["wheels"], f"{project}-{version}-py3-none-any.whl"
-    body = files.put(f"/packages/{name}", data.getvalue(), Cache_Control=HOUR)
-    files.put(f"/packages/{name}.metadata", metadata.encode(), Cache_Control=HOUR)
-    link = f"{files.url}/packages/{name}#sha256={hashlib.sha256(body).hexdigest()}"
-    page = f'<!doctype html><a href="{link}" data-core-metadata="true">{name}</a>'.encode()
-
-    def answer(one):
-        if "json" in one.headers["Accept"]:
-            one.reply(200, b"{}", {"Content-Type": "application/vnd.pypi.simple.v1+json"})
-        else:
-            one.serve(page, {"Content-Type": "text/html", "Cache-Control": "max-age=600"})
-
-    net.origins["pypi"].files[f"/simple/{project}/"] = answer
-    return f"/packages/{name}"
-
-
-@slow
-@pytest.mark.parametrize("client", ["pip", "uv"])
-def test_pip_and_uv_download_nothing_directly(net, tmp_path, client):
-    project = f"for{client}"
-    command = {
-        "pip": ("pip", "--isolated", "--disable-pip-version-check", "install", "--no-cache-dir"),
-        "uv": ("uv", "pip", "install", "--no-config", f"--cache-dir={tmp_path}/uv", "--refresh"),
-    }[client]
-    for version, user in ((1, "user-1"), (2, "user-1"), (2, "user-2")):
-        path, target = publish_wheel(net, project, version), tmp_path / f"{version}-{user}"
-        options = f"--index-url={net.urls[user]}/files/pypi/simple", f"--target={target}"
-        environment = os.environ | {"PIP_CONFIG_FILE": os.devnull}
-        run(sys.executable, "-m", *command, *options, project, env=environment)
-        assert (target / f"{project}.py").read_text() == f"VERSION = {version}\n"
-        assert net.origins["wheels"].count(path) == 1
-    asked = net.origins["pypi"].asked + net.origins["wheels"].asked
-    assert {(one.headers["User-Agent"], one.headers["Authorization"]) for one in asked} == {
-        ("srds", None)
-    }
 
 
 @slow
@@ -177,10 +71,22 @@ def test_what_an_http_client_sees(net):
     url = f"{net.urls['user-1']}/files/wheels/folder"
     assert run("curl", "-sL", "-w%{url_effective}", url) == f'<a href="../../wheels/a">a</a>{url}/'
     assert net.get("user-1", "wheels/missing").status == 404
-    origin.files["/broken"] = lambda one: one.reply(500)
+    origin.files["/broken"] = lambda one: one.reply(500, b"out of order")
     reply = net.get("user-1", "wheels/broken")
-    assert (reply.status, reply.body) == (502, b"the origin 'wheels' answered 500\n")
+    assert (reply.status, reply.body) == (500, b"out of order")
+    origin.files["/cut"] = lambda one: one.reply(200, b"half", {"Content-Length": 8})
+    reply = net.get("user-1", "wheels/cut")
+    assert (reply.status, reply.body) == (502, b"the origin 'wheels' ended the body early\n")
     assert http(f"{net.urls['server']}/health").status == 200
+
+
+@slow
+def test_credentials_go_to_their_own_origin_alone(net):
+    for name, sent in (("debian", "Basic bWU6c2VjcmV0"), ("wheels", None)):
+        origin = net.origins[name]
+        body = origin.put("/guarded", name.encode())
+        assert net.get("user-1", f"{name}/guarded").body == body
+        assert {asked.headers["Authorization"] for asked in origin.asked} == {sent}
 
 
 @slow

@@ -4,6 +4,7 @@ import contextlib
 import ssl
 import threading
 from collections import namedtuple
+from email.utils import formatdate
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import unquote
 
@@ -27,7 +28,7 @@ class Handler(BaseHTTPRequestHandler):
         if callable(answer):
             answer(self)
         elif answer is None:
-            self.reply(404)
+            self.reply(origin.missing_status)
         else:
             self.serve(*answer)
 
@@ -59,6 +60,7 @@ class Origin:
 
     def __init__(self, certificate=None):
         self.files, self.asked = {}, []
+        self.missing_status = 404
         self._server = ThreadingHTTPServer(("127.0.0.1", 0), Handler)
         self._server.origin = self
         self.url = f"http{'s' * bool(certificate)}://127.0.0.1:{self._server.server_port}"
@@ -71,6 +73,18 @@ class Origin:
     def put(self, path, body, **headers):
         self.files[path] = body, {name.replace("_", "-"): v for name, v in headers.items()}
         return body
+
+    def put_dated(self, path, body, modified_s, headers=()):
+        """As a plain web server has it: with Last-Modified, and no ETag or Cache-Control."""
+        date = formatdate(modified_s, usegmt=True)
+
+        def answer(one):
+            if one.headers["If-Modified-Since"] == date:
+                one.reply(304, headers={"Last-Modified": date})
+            else:
+                one.reply(200, body, {"Last-Modified": date, **dict(headers)})
+
+        self.files[path] = answer
 
     def count(self, path):
         return sum(asked.path == path for asked in self.asked)
