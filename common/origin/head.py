@@ -34,6 +34,7 @@ class Head(Struct, frozen=True, array_like=True, gc=False):
     modified_s: int = 0  # Rises whenever the body changes, or the place that it redirects to.
     location: str = ""  # Where it redirects to, without the query.
     next_resource: bytes = b""
+    reuses_tags: bool = False  # Its origin has given one ETag to different bodies.
 
     @property
     def id(self) -> HeadId:

@@ -72,7 +72,7 @@ class Resolution(Record, frozen=True):
 
 
 class Answer(Tagged, frozen=True):
-    """A packed `Resolution`, which holds once the user has the catalogue `serial` or a later one."""
+    """A packed `Resolution`. It holds once the user has the catalogue `serial`, or a later."""
 
     node: Name
     id: Count

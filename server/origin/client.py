@@ -149,16 +149,32 @@ def _reply(response: aiohttp.ClientResponse) -> Reply:
     if stated is not None and not re.fullmatch(r"[0-9]{1,18}", stated):
         raise OriginError("sent a Content-Length that is not one number")
     length = None if stated is None else int(stated)
+    chunks = _chunks(response.content, length, is_chunked=coding is not None)
     by_closing = coding is None and length is None
-    return Reply(response.status, fields, length, _chunks(response), response.close, by_closing)
+    return Reply(response.status, fields, length, chunks, response.close, by_closing)
 
 
-async def _chunks(response: aiohttp.ClientResponse) -> AsyncIterator[bytes]:
+async def _chunks(
+    body: aiohttp.StreamReader, length: int | None, *, is_chunked: bool
+) -> AsyncIterator[bytes]:
+    """aiohttp's parser passes over a framing field with odd white space in it, and yet shows that
+    field as a clean one. So this checks that the body was framed as its fields say."""
+    size, unframed = 0, is_chunked
     try:
-        while chunk := await response.content.read(_CHUNK_BYTES):
-            yield chunk
+        while not body.at_eof():
+            if unframed:
+                chunk, ends_a_chunk = await body.readchunk()
+                unframed = not ends_a_chunk
+            else:
+                chunk = await body.read(_CHUNK_BYTES)
+            size += len(chunk)
+            if chunk:
+                yield chunk
+        await body.read()  # It raises an error that came with the last bytes.
     except (aiohttp.ClientError, aiohttp.http.HttpProcessingError, OSError):
         raise OriginError("ended the body early") from None
+    if (unframed and size) or length not in (None, size):
+        raise OriginError("sent a body that is not framed as its header fields say")
 
 
 def _proxy_url(scheme: str, given: str) -> URL:

@@ -192,7 +192,8 @@ class OriginStore:
 
     def _renew(self, old: Stored, head: Head) -> Stored:
         was = old.head
-        head = replace(head, name=was.name, key=was.key, modified_s=was.modified_s)
+        head = replace(head, name=was.name, key=was.key)
+        head = replace(head, modified_s=was.modified_s, reuses_tags=was.reuses_tags)
         self.rows[was.id] = new = replace(old, head=head)
         variants = self._by_resource[was.resource]
         self._by_resource[was.resource] = tuple(new if one is old else one for one in variants)

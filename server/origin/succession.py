@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from srds.common.origin.caching import MISSING
 from srds.common.origin.fields import unix_time
-from srds.common.origin.head import as_lines
+from srds.common.origin.head import Head
 from srds.server.library.digests import date_of
 from srds.server.origin.stored import Stored
 
@@ -33,9 +33,13 @@ def as_successor(new: Stored, olds: Sequence[Stored]) -> Stored:
     else:
         claimed_s = unix_time(fields.get("last-modified", "")) or now_s
         modified_s = date_of(claimed_s, old.head.modified_s if old else 0, now_s)
-    if old and old.head.key != head.key and old.head.fields.get("etag") == fields.get("etag"):
-        fields.pop("etag", None)
-    return replace(new, head=replace(head, modified_s=modified_s, lines=as_lines(fields)))
+    reuses_tags = any(one.head.reuses_tags or _has_its_tag(one.head, head) for one in olds)
+    return replace(new, head=replace(head, modified_s=modified_s, reuses_tags=reuses_tags))
+
+
+def _has_its_tag(old: Head, new: Head) -> bool:
+    tag = new.fields.get("etag")
+    return bool(tag) and old.key != new.key and old.fields.get("etag") == tag
 
 
 def _content(stored: Stored) -> tuple[object, ...]:

@@ -10,7 +10,8 @@ from srds.launch.node_list import NodeList
 
 
 def listing_with_tiers(url: str, state: Path | None) -> Any:
-    """The counts are the server's if `state` leads to it, and else those of the node at `url`."""
+    """The tiers and counts are the server's if `state` leads to it, and else those of the node
+    at `url`."""
     try:
         listing = get_json(f"{url}/files")
     except InputError:  # The server has no such page.

@@ -111,7 +111,7 @@ class MemoryNetwork:
         self._uplink_free_at: dict[str, float] = {}
         self._computing_until: dict[str, float] = {}
         self._background: deque[tuple[float, Callable[[], None]]] = deque()
-        self._settings, self._tuning = settings, tuning
+        self._settings, self.tuning = settings, tuning  # A node takes the tuning when it starts.
         self._library, self._server_state = library, server_state
         self._random = random.Random(seed)
         self._keys = make_keys(network)[SERVER]
@@ -132,7 +132,7 @@ class MemoryNetwork:
     def start(self, name: str) -> None:
         """Start a node afresh on whatever its disk holds."""
         self.kill(name)
-        network, tuning, keys = self.network, self._tuning, self._keys
+        network, tuning, keys = self.network, self.tuning, self._keys
         wires, first_id = _Wires(name, self), self._random.getrandbits(62)
         node: Node
         if name == SERVER:
@@ -236,7 +236,7 @@ class MemoryNetwork:
     def settle(self) -> None:
         """Run until every link is up and every cache is full."""
         # Reports in flight may outdate the status, but a large network is never quite silent.
-        stale_until = self.now + self._tuning.link_timeout_s
+        stale_until = self.now + self.tuning.link_timeout_s
         self.run_until(
             lambda: (not self._busy or self.now > stale_until) and self.server.status().ready
         )

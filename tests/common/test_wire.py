@@ -49,7 +49,7 @@ values = strategies.recursive(
 )
 
 
-def framed(body, payload=b"", version=3):
+def framed(body, payload=b"", version=4):
     """With a right checksum, so that the decoder has to look inside."""
     checksum = xxh3_64_intdigest(body, seed=xxh3_64_intdigest(payload))
     return [struct.pack("<BQ", version, checksum) + body, payload]

@@ -73,6 +73,15 @@ def test_a_short_hit_has_the_same_headers_with_and_without_a_condition(net, user
     assert plain == conditional and plain["Content-Length"] == str(SIZES["small"])
 
 
+def test_a_site_tells_what_is_on_its_own_disk(net):
+    def tiers(user):
+        return {file["tier"] for file in json.loads(http(net.urls[user] + "/tiers").body)["files"]}
+
+    assert (tiers("cached"), tiers("downloaded")) == ({"whole"}, {"none"})
+    statuses = [net.get(user, "newest", "HEAD").headers["Cache-Status"] for user in USERS]
+    assert statuses == ["srds; hit", "srds; fwd=miss"]
+
+
 def test_hits_count_for_popularity_and_first_bytes(net):
     def first_bytes():
         return net.status("cached")["node"]["first_bytes"]
@@ -118,6 +127,22 @@ def test_a_paused_hit_outlives_the_shortening_of_its_file(net):
         assert reply.headers["Cache-Status"] == "srds; hit"
         assert head + reply.read() == net.contents["large"]
     wait_until(lambda: get(net, "cached", "large")[0] == "srds; hit", period_s=0.2)
+
+
+@pytest.mark.parametrize("user", USERS)
+def test_a_paused_hit_is_not_changed_by_damage(net, user):
+    """All but the first bytes of every file, since the client may pause in any block."""
+    with paused_client(net.urls[user], "/files/large") as client:
+        (reply := HTTPResponse(client)).begin()
+        head = reply.read(MIB + 100_000)
+        assert reply.headers["Cache-Status"] == "srds; hit"
+        for path, (size, _) in on_disk(net, user).items():
+            if size > MIB:
+                with open(path, "r+b") as file:
+                    file.seek(1000)
+                    file.write(bytes(size - 2000))
+        assert head + reply.read() == net.contents["large"]
+    wait_until(lambda: get(net, user, "large")[0] == "srds; hit", period_s=0.2)
 
 
 @pytest.mark.parametrize("user", USERS)

@@ -60,8 +60,7 @@ def pacman(root, url, *names):
 
 
 def micromamba(root, url, *names):
-    # Unless an index states a max-age, micromamba reuses its own copy without asking.
-    action = ("update", "--repodata-ttl=0") if root.exists() else ("create",)
+    action = ("update",) if root.exists() else ("create",)
     options = "--yes", "--no-rc", f"--root-prefix={root}.mamba", f"--prefix={root}"
     home = root.with_name(f"{root.name}.home")
     return _run(home, "micromamba", *action, *options, "--override-channels", "-c", url, *names)

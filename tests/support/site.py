@@ -6,6 +6,7 @@ It uses only commands and HTTP, so it works for an earlier release as it does fo
 import contextlib
 import re
 import signal
+import socket
 import subprocess
 
 import tomli_w
@@ -60,6 +61,12 @@ class Site(Service):
             *(f"--address={name}=127.0.0.1:{port}" for name, port in ports.items()),
             *options,
         )
+
+    def open_to_anyone(self, name):
+        """Its HTTP port is to listen on every address."""
+        self._http[name].close()
+        self._http[name] = socket.create_server(("0.0.0.0", 0))
+        self.urls[name] = f"http://127.0.0.1:{self._http[name].getsockname()[1]}"
 
     def start(self, install, *names, options=(), **popen):
         for name in names or self.roles:

@@ -18,7 +18,9 @@ Read = Callable[[int, int], AsyncGenerator[Chunk, None]]
 """The file's verified bytes from a start to a stop. The first chunk is plain `bytes`."""
 
 _Piece = bytes | tuple[int, int]
-_PLAIN_NAME = re.compile(rb"[\w .,:~+=@()\[\]-]+")
+_PLAIN_NAME = re.compile(rb'[^\x00-\x1f"%\\\x7f-\xff]+')
+ALWAYS_ASK = "no-cache, max-age=0"
+"""Both mean the same, but micromamba heeds only the second."""
 SANDBOX = "sandbox allow-downloads"
 """A page's scripts must not run with this node's rights, but its links must work."""
 
@@ -63,7 +65,7 @@ async def file_response(request: Request, entry: Entry, about: Description, read
 
 def describe(entry: Entry) -> Description:
     """A file of the library folder."""
-    headers = {"ETag": f'"{entry.digest.hex()}"', "Cache-Control": "no-cache"}
+    headers = {"ETag": f'"{entry.digest.hex()}"', "Cache-Control": ALWAYS_ASK}
     if entry.modified_s:
         headers["Last-Modified"] = http_date(entry.modified_s)
     if entry.modified_s > time.time():  # A clock is behind. RFC 9110, 8.8.2.1 wants them in order.

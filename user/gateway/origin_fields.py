@@ -9,7 +9,7 @@ from srds.common.origin.head import fields_of
 from srds.common.store.catalogue import Entry
 from srds.common.wire.origin_messages import Resolution, Use
 from srds.user.gateway.conditions import Version
-from srds.user.gateway.file_response import SANDBOX, Description
+from srds.user.gateway.file_response import ALWAYS_ASK, SANDBOX, Description
 from srds.user.gateway.media_types import media_type
 
 _SPELLINGS = {"etag": "ETag", "www-authenticate": "WWW-Authenticate"}
@@ -31,18 +31,18 @@ def response_fields(resolution: Resolution, now_s: float) -> dict[str, str]:
     if resolution.moved_s is not None:
         # Its lifetime is that of the last URL. The client's own may soon lead elsewhere.
         fields.pop("Expires", None)
-        fields["Cache-Control"] = "private, no-cache" + ", no-store" * (
+        fields["Cache-Control"] = f"private, {ALWAYS_ASK}" + ", no-store" * (
             resolution.use is Use.PASSING
         )
     elif head.guessed:  # A client that guessed for itself would not learn when the guess ends.
-        fields.setdefault("Cache-Control", "no-cache")
+        fields.setdefault("Cache-Control", ALWAYS_ASK)
     return fields
 
 
 def described(resolution: Resolution, entry: Entry, fields: dict[str, str]) -> Description:
     """For a stored 200. Other content has another tag and a later date, also where a redirect
     has moved on: what two URLs call their versions may be alike."""
-    if resolution.moved_s is not None or "ETag" not in fields:
+    if resolution.moved_s is not None or resolution.head.reuses_tags or "ETag" not in fields:
         fields["ETag"] = f'"{entry.digest.hex()}"'
     modified_s = max(resolution.head.modified_s, resolution.moved_s or 0)
     if (stated_s := _date_s(fields.get("Last-Modified", ""))) < modified_s:

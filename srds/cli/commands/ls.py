@@ -13,14 +13,15 @@ from srds.report.listing import listing_text
 def command(url: str, as_json: bool) -> None:
     """List the library, with each file's tier and requests.
 
-    With --state or the server's --url, the requests are those of all users. With a user's --url,
-    they are those of that user since it started.
+    With --state or the server's --url, these are the chosen tiers and all users' requests. With
+    --user or a user's --url, they are what that user's cache holds now, and its own requests.
 
     \b
     Example:
       srds ls --state state
     """
-    listing = listing_with_tiers(url, click.get_current_context().params["state"])
+    given = click.get_current_context().params
+    listing = listing_with_tiers(url, None if given["node"] else given["state"])
     if as_json:
         click.echo(json.dumps(listing))
     elif listing["files"]:
