@@ -243,7 +243,8 @@ def test_links_and_paths_lead_somewhere(page):
 def test_the_options_that_the_docs_name_exist():
     known = set(re.findall(r"--[\w-]+", "".join(map(help_of, ["", *COMMANDS]))))
     of_other_programs = {"--index-url", "--trusted-host", "--compose-file", "--resolve-image"}
-    named = {option for page in PAGES for option in re.findall(r"`(--[\w-]+)", text_of(page))}
+    pages = set(PAGES) - {"CHANGELOG.md"}  # It names options that have gone.
+    named = {option for page in pages for option in re.findall(r"`(--[\w-]+)", text_of(page))}
     assert named - known - of_other_programs == set()
 
 

@@ -11,6 +11,8 @@ from srds.common.store.storage import Blob
 
 BLOCK_BYTES = 1 << 20
 HASH_BYTES = 32
+NO_DIGEST = "none"
+"""The header `Srds-Digest` of an origin's response whose body is not sent as it is stored."""
 
 
 def block_count(size: int) -> int:

@@ -20,7 +20,7 @@ from srds.common.http.tls import first_certificate
 from srds.common.model.errors import InputError, SrdsError
 from srds.common.model.status import OwnStatus, Status
 from srds.common.model.text import printable, quoted
-from srds.common.store.digest import BLOCK_BYTES, combine
+from srds.common.store.digest import BLOCK_BYTES, NO_DIGEST, combine
 from srds.common.store.storage import drafted
 from srds.launch.workspace import check_writable
 
@@ -153,7 +153,8 @@ def save_file(
 def download(
     url: str, name: bytes, target: Path, on_progress: OnProgress | None = None, party: int = 0
 ) -> None:
-    """Write the file, and raise SrdsError unless it matches the digest that the node gave."""
+    """Write the file, and raise SrdsError unless it matches the digest that the node gave. A
+    response that the node does not store has none, and need only be whole."""
     with (
         request(
             f"{url}/files/{quote(name)}", _DOWNLOAD_TIMEOUT_S, {"Srds-Party": str(party)}
@@ -161,18 +162,21 @@ def download(
         open(target, "wb") as file,
     ):
         size, received, hashes = response.length or 0, 0, []
-        if name.endswith(b"/") or "ETag" not in response.headers:  # It is a folder's page.
+        digest = response.headers.get("Srds-Digest", response.headers.get("ETag"))
+        if response.url.endswith("/") or not digest:  # It is a folder's page.
             raise InputError(f"the library has no file {quoted(name)}")
-        with contextlib.suppress(ConnectionError):
+        is_whole = False
+        with contextlib.suppress(ConnectionError, http.client.IncompleteRead):
             while block := response.read(BLOCK_BYTES):
                 received += file.write(block)
                 hashes.append(blake3(block).digest())
                 if on_progress:
                     on_progress(received, size)
-        if received < size:
+            is_whole = received >= size
+        if not is_whole:
             raise SrdsError(
-                f"{quoted(name)} was cut short at {received} of {size} bytes: "
+                f"{quoted(name)} was cut short at {received} of {size or 'its'} bytes: "
                 "the node's log says why"
             )
-        if f'"{combine(hashes).hex()}"' != response.headers["ETag"]:
+        if digest not in (f'"{combine(hashes).hex()}"', NO_DIGEST):
             raise SrdsError(f"{quoted(name)} arrived damaged")

@@ -9,7 +9,7 @@ from urllib.parse import urlsplit
 import pytest
 
 from srds import Network
-from support.commands import MIB, run
+from support.commands import MIB, invoke, run
 from support.installs import TODAY
 from support.memory_mirror import HOUR, data, named
 from support.origin import Origin
@@ -132,6 +132,21 @@ def test_a_private_body_passes_whole_or_is_seen_to_be_cut(net):
             pass
     listed = json.loads(get(net, "", Accept="application/json").body)["files"]
     assert not {"o/private", "o/cut"} & {file["name"] for file in listed}
+
+
+def test_srds_get_saves_only_a_whole_file_of_an_origin(net, tmp_path):
+    body = data(2 * MIB)
+    chunked = {"Cache-Control": "no-store", "Content-Length": None, "Transfer-Encoding": "chunked"}
+    net.origin.files["/half"] = lambda one: one.reply(200, b"%x\r\n%s" % (3 * MIB, body), chunked)
+    options = "--state", net.state, "--http-password-file", net.state.with_name("password")
+    for name, control in (("kept", HOUR), ("passed", "no-store")):
+        net.origin.put(f"/{name}", body, Cache_Control=control)
+        invoke("get", f"o/{name}", "--out", tmp_path, *options)
+    assert "cut short" in invoke("get", "o/half", "--out", tmp_path, *options, status=1).output
+    assert {file.name: file.read_bytes() for file in tmp_path.iterdir()} == {
+        "kept": body,
+        "passed": body,
+    }
 
 
 def test_a_crawler_does_not_enter_an_origin(net, tmp_path):

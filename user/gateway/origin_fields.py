@@ -7,6 +7,7 @@ from srds.common.http.messages import http_date
 from srds.common.origin.fields import unix_time
 from srds.common.origin.head import fields_of
 from srds.common.store.catalogue import Entry
+from srds.common.store.digest import NO_DIGEST
 from srds.common.wire.origin_messages import Resolution, Use
 from srds.user.gateway.conditions import Version
 from srds.user.gateway.file_response import ALWAYS_ASK, SANDBOX, Description
@@ -20,7 +21,7 @@ _MAY_HAVE_SCRIPTS = re.compile(r"html|xml|xsl|multipart", re.IGNORECASE)
 def response_fields(resolution: Resolution, now_s: float) -> dict[str, str]:
     """The origin's own, and what a cache must add. `now_s` is by the server's clock."""
     head = resolution.head
-    fields = dict(_spelt(head.lines))
+    fields = _spelt(head.lines) | {"Srds-Digest": NO_DIGEST}
     if resolution.use is Use.STORED or "Age" not in fields:
         fields["Age"] = str(max(0, round(now_s - head.made_s)))
     if "Content-Type" not in fields and head.status == 200:
@@ -42,8 +43,9 @@ def response_fields(resolution: Resolution, now_s: float) -> dict[str, str]:
 def described(resolution: Resolution, entry: Entry, fields: dict[str, str]) -> Description:
     """For a stored 200. Other content has another tag and a later date, also where a redirect
     has moved on: what two URLs call their versions may be alike."""
+    fields["Srds-Digest"] = f'"{entry.digest.hex()}"'
     if resolution.moved_s is not None or resolution.head.reuses_tags or "ETag" not in fields:
-        fields["ETag"] = f'"{entry.digest.hex()}"'
+        fields["ETag"] = fields["Srds-Digest"]
     modified_s = max(resolution.head.modified_s, resolution.moved_s or 0)
     if (stated_s := _date_s(fields.get("Last-Modified", ""))) < modified_s:
         fields["Last-Modified"] = http_date(modified_s)

@@ -16,6 +16,7 @@ from srds.common.origin.fields import from_client
 from srds.common.origin.head import OriginRequest
 from srds.common.origin.urls import MAX_TARGET_CHARACTERS, without_query
 from srds.common.store.catalogue import Catalogue, Entry
+from srds.common.store.digest import NO_DIGEST
 from srds.common.wire.origin_messages import Resolution
 from srds.user.errors import NoSuchFileError, OriginFailedError
 from srds.user.gateway.conditions import Version
@@ -158,6 +159,7 @@ async def _passing(
 
 async def _rewritten(response: Response, rewriter: LinkRewriter) -> Response:
     fields, first, rest = response.headers, response.body, response.rest
+    fields["Srds-Digest"] = NO_DIGEST
     if "ETag" in fields:
         fields["ETag"] = "W/" + fields["ETag"].removeprefix("W/")
     if response.status != 200:

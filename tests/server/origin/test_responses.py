@@ -279,7 +279,8 @@ def test_a_hung_origin_delays_a_stale_copy_by_eight_seconds(start):
     mirror.net.wait(1)
     for fetch in abandoned:
         fetch.leave()
-    assert mirror.finish(fetch := mirror.begin("a")) == [b"old"] and 7.9 < fetch.total_s < 8.5
+    fetch = mirror.begin("a")
+    assert mirror.finish(fetch) == [b"old"] and 7.9 < fetch.total_s < 8.5
     assert mirror.put("b", b"b") == mirror.get("b")
 
 
