@@ -69,6 +69,7 @@ TIMES = {
     "small-files": loopback.small_files,
     "hit-large": hits.large_file,
     "hit-small": hits.small_files,
+    "hit-small-origin": hits.small_files_of_an_origin,
     "hit-flood": hits.flood,
     "pipelined-apt": hits.pipelined_apt,
     "paused-clients": gateway.paused_clients,

@@ -6,6 +6,7 @@ import re
 import socket
 import statistics
 import time
+import urllib.request
 from concurrent.futures import ThreadPoolExecutor
 
 import psutil
@@ -16,7 +17,7 @@ from benchmarks.namespaces import needs, one_relay
 from benchmarks.nginx import nginx
 from benchmarks.programs import Apt, add_packages, run
 from benchmarks.rounds import MIB, Row
-from srds.common.model.settings import Settings
+from srds.common.model.settings import Ranking, Settings, Tuning
 from srds.launch.generated import generate_library
 from srds.launch.launcher import Launcher
 from srds.scenarios.scenario import Files, Scenario
@@ -41,12 +42,12 @@ class _Loopback:
 
 
 def _service(folder, cache, make_launcher=Launcher):
-    files = Files.in_library(folder / "library", print, ())
+    files = Files.in_library(folder / "library", print)
     return Service(folder, Scenario.of(one_relay(1), Settings(cache=cache), files), make_launcher)
 
 
-def _url(service):
-    return "http://{}:{}".format(*service.launcher.children[_USER].sockets["http"].getsockname())
+def _url(launcher):
+    return "http://{}:{}".format(*launcher.children[_USER].sockets["http"].getsockname())
 
 
 @contextlib.contextmanager
@@ -86,7 +87,7 @@ def large_file(folder):
         os.sync()
         before = _stored(srds)
         turns = [
-            [_bytes_per_s(f"{url}/files/{n}") for url in (_url(srds), peer)] for n in files.names
+            [_bytes_per_s(f"{url}/files/{n}") for url in (_url(srds.launcher), peer)] for n in files.names
         ]
         ours, theirs = map(statistics.median, zip(*turns, strict=True))
         detail = f"{ours / 1e9:.2f} and {theirs / 1e9:.2f} GB/s"
@@ -102,12 +103,33 @@ def small_files(folder):
     with _service(folder, "100%") as srds, _nginx_url(folder) as peer:
         before = _stored(srds)
         turns = [
-            [_requests_per_s(folder, url) for url in (_url(srds), peer)] for _ in range(_TURNS)
+            [_requests_per_s(folder, url) for url in (_url(srds.launcher), peer)] for _ in range(_TURNS)
         ]
         ours, theirs = map(statistics.median, zip(*turns, strict=True))
         detail = f"{ours:,.0f} and {theirs:,.0f}"
         yield Row("requests a second, over nginx's", ours / theirs, detail, at_least=0.2)
         yield Row("bytes written", _stored(srds) - before, at_most=0)
+
+
+@needs("nginx", "wrk")
+def small_files_of_an_origin(folder):
+    """The same files, which srds has fetched from that nginx, and which are still fresh"""
+    write_files(folder / "library", _SMALL)
+    for name in _SMALL:
+        os.utime(folder / "library" / name, (0, time.time() - 30 * 86_400))
+    with _nginx_url(folder) as peer:
+        tuning, ranking = Tuning(origins=(f"small={peer}/files/small",)), Ranking(popularity="learn")
+        places = None, folder / "state", one_relay(1), Settings(cache="1GB")
+        launcher = Launcher(*places, tuning, ranking=ranking, quiet=True, http_port=0)
+        with contextlib.closing(launcher):
+            url = _url(launcher)
+            for name in _SMALL:
+                urllib.request.urlopen(f"{url}/files/{name}").close()
+            launcher.wait_for(lambda status: status.ready, "filling")
+            turns = [[_requests_per_s(folder, one) for one in (url, peer)] for _ in range(_TURNS)]
+    ours, theirs = map(statistics.median, zip(*turns, strict=True))
+    detail = f"{ours:,.0f} and {theirs:,.0f}"
+    yield Row("requests a second, over nginx's", ours / theirs, detail, at_least=0.2)
         for name in _SMALL:
             srds.get(_USER, name)
 
@@ -121,7 +143,7 @@ def flood(folder):
             srds.get(_USER, name)
         srds.launcher.megabits = 100
         alone_s = srds.get(_USER, "alone").seconds
-        hits = beside.submit(_requests_per_s, folder, _url(srds), round(3 * alone_s))
+        hits = beside.submit(_requests_per_s, folder, _url(srds.launcher), round(3 * alone_s))
         time.sleep(0.5)
         beside_s = srds.get(_USER, "beside").seconds
         detail = f"{alone_s:.1f} s alone; {hits.result():,.0f} hits a second"
@@ -138,7 +160,7 @@ def pipelined_apt(folder):
     add_packages(repository := folder / "library/debian", packages)
     with _service(folder, "0", Proxied) as srds:
         srds.launcher.round_trip_s = 0.1
-        apt = Apt(_Loopback(), _USER, folder / "apt", f"{_url(srds)}/files/debian")
+        apt = Apt(_Loopback(), _USER, folder / "apt", f"{_url(srds.launcher)}/files/debian")
         apt.update()
         began = time.monotonic()
         apt.fetch(packages, repository)

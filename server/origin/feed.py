@@ -92,7 +92,7 @@ class OriginFeed:
         store, room = self.store, self.room
         with store.lock:
             keys, room.dropped = room.dropped.union(touched), set()
-            for key in keys - store.bodies.by_key.keys():
+            for key in [key for key in keys if key not in store.bodies.by_key]:
                 if room.is_in_use(key):
                     room.dropped.add(key)
                 elif not is_cached(key):

@@ -1,5 +1,6 @@
 """Takes over the copies that release 0.3.0 stored from origins, once. No body is moved."""
 
+import contextlib
 from collections.abc import Mapping
 from pathlib import Path
 from urllib.parse import quote
@@ -8,7 +9,7 @@ from blake3 import blake3
 from msgspec import Struct
 from msgspec.structs import replace
 
-from srds.common.origin.caching import head_of
+from srds.common.origin.caching import head_of, may_store
 from srds.common.origin.head import OriginRequest
 from srds.common.origin.urls import former_resource
 from srds.common.store.record_log import TableLog
@@ -20,6 +21,7 @@ from srds.server.origin.stored import Row, Stored, responses_log
 
 _FILE = "origin-files"
 _INDEX = b"index.html"
+_TEXTS, _GZIP = (b".html", b".json", b".txt", b".xml"), b"\x1f\x8b"
 
 
 class _Freshness(Struct, array_like=True):
@@ -40,6 +42,10 @@ class _Copy(Struct, array_like=True):
     freshness: _Freshness
     replaced_s: float
 
+    @property
+    def body_name(self) -> str:
+        return blake3(self.file.digest + self.file.name).hexdigest(16)
+
 
 class _OldRow(Struct, array_like=True):
     name: bytes
@@ -53,16 +59,23 @@ def migrate(state: Path, origins: Mapping[str, str]) -> None:
         return
     old_rows = TableLog(folder, _FILE, b"SRDO\1", _OldRow).read()
     copies = list(filter(None, {row.name: row.copy for row in old_rows}.values()))
+    copies = [copy for copy in copies if _was_right(copy, state)]
     changed_s = max((copy.replaced_s for copy in copies), default=0.0)
     stored = [_converted(copy, origins, changed_s) for copy in copies]
-    bodies = [
-        Body(file.key, blake3(file.digest + file.name).hexdigest(16), file.fingerprint)
-        for file in (copy.file for copy in copies)
-    ]
+    bodies = [Body(copy.file.key, copy.body_name, copy.file.fingerprint) for copy in copies]
     rows = [Row(one.head.id, one) for one in stored]
     bodies_log(state).save(bodies, len(bodies), bodies)
     responses_log(state).save(rows, len(rows), rows)
     folder.remove(_FILE)
+
+
+def _was_right(copy: _Copy, state: Path) -> bool:
+    """That release also stored private responses for a moment, and text that came as gzip."""
+    if copy.file.name.endswith(_TEXTS):
+        with contextlib.suppress(OSError), open(state / "origin" / copy.body_name, "rb") as body:
+            if body.read(len(_GZIP)) == _GZIP:
+                return False
+    return may_store({}, 200, {"cache-control": copy.freshness.cache_control})
 
 
 def _converted(copy: _Copy, origins: Mapping[str, str], changed_s: float) -> Stored:

@@ -40,7 +40,7 @@ from srds.deploy.site import (
 from srds.deploy.volumes import sample_files
 from srds.launch.workspace import check_outside
 from srds.scenarios.given_ranking import GivenRanking, ranking_before
-from srds.scenarios.growing_library import GrowingScenario, served_files
+from srds.scenarios.growing_library import GrowingScenario
 from srds.scenarios.scenario import Files, Scenario
 from srds.scenarios.stripe_advice import stripe_advice
 from srds.server.popularity.pins import Pins
@@ -121,7 +121,7 @@ def check_site(site: Site, warn: Warn) -> Files | None:
         else:
             _check_placement(scenario, None, warn)
         return None
-    if files := served_files(site.library, config.tuning, warn):
+    if files := Files.served_from(site.library, config.tuning, warn):
         scenario = GrowingScenario.of(network, config.coding, files)
         _check_placement(scenario, max(files.sizes or [0]), warn)
     else:

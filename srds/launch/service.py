@@ -17,7 +17,8 @@ from srds.launch.node_list import NODES_FILE, ListedNode, NodeList
 from srds.launch.node_process import http_url
 from srds.launch.workspace import check_outside
 from srds.scenarios.given_ranking import GivenRanking, ranking_before
-from srds.scenarios.growing_library import GrowingScenario, served_files
+from srds.scenarios.growing_library import GrowingScenario
+from srds.scenarios.scenario import Files
 from srds.scenarios.stripe_advice import stripe_advice
 
 _RESTART_PAUSE_S = 1.0  # The least time from one start of a node to the next.
@@ -45,7 +46,11 @@ def run_service(
     read_credentials(origin_credentials, tuning)
     largest_bytes = 0
     # With origins, the folder is only a part of the library.
-    if library and not tuning.origins and (files := served_files(library, tuning, lambda _: None)):
+    if (
+        library
+        and not tuning.origins
+        and (files := Files.served_from(library, tuning, lambda _: None))
+    ):
         GrowingScenario.of(network, settings, files).check()
         largest_bytes = max(files.sizes or [0])
     if library:

@@ -1,27 +1,11 @@
 """The library of a service, as it is before the start. Unlike that of one round, it may grow."""
 
-import os
-from collections.abc import Callable
-from pathlib import Path
-
 from srds.coding.model.placement import Budget, Placement
 from srds.coding.schemes import budget_for
 from srds.coding.tiers.placing import place_tier
 from srds.common.model.errors import InputError
-from srds.common.model.settings import Tuning
-from srds.common.model.text import natural_order
 from srds.common.model.units import CacheSize
-from srds.common.store.library import scan_library
-from srds.scenarios.scenario import Files, Scenario
-
-
-def served_files(library: Path, tuning: Tuning, warn: Callable[[str], object]) -> Files | None:
-    """The files that the server will find, or None if there are none yet."""
-    listing = scan_library(library, tuning.exclude, tuning.include)
-    for warning in sorted(listing.warnings):
-        warn(warning)
-    names = natural_order(map(os.fsdecode, listing.files))
-    return Files(names, [listing.files[os.fsencode(name)][0] for name in names]) if names else None
+from srds.scenarios.scenario import Scenario
 
 
 class GrowingScenario(Scenario):

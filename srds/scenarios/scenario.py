@@ -16,7 +16,7 @@ from srds.coding.schemes import Scheme, budget_for, place
 from srds.coding.theory.analysis import Analysis, analyse, ideal_demand
 from srds.common.model.errors import InputError
 from srds.common.model.network import Network
-from srds.common.model.settings import Settings
+from srds.common.model.settings import Settings, Tuning
 from srds.common.model.text import natural_order, quoted, suggestion
 from srds.common.model.units import CacheSize
 from srds.common.store.catalogue import MAX_FILES
@@ -53,16 +53,22 @@ class Files:
         return cls([f"file-{number + 1}" for number in range(count)], sizes)
 
     @classmethod
-    def in_library(
-        cls, library: Path, warn: Callable[[str], object], exclude: Sequence[str] = ()
-    ) -> "Files":
-        listing = scan_library(library, exclude)
+    def in_library(cls, library: Path, warn: Callable[[str], object]) -> "Files":
+        if not (files := cls.served_from(library, Tuning(), warn)):
+            raise InputError(f"the library {quoted(library)} is empty: it has no readable file")
+        return files
+
+    @classmethod
+    def served_from(
+        cls, library: Path, tuning: Tuning, warn: Callable[[str], object]
+    ) -> "Files | None":
+        """The files that a server will find, or None if there are none yet."""
+        listing = scan_library(library, tuning.exclude, tuning.include)
         for warning in sorted(listing.warnings):
             warn(warning)
-        if not listing.files:
-            raise InputError(f"the library {quoted(library)} is empty: it has no readable file")
         names = natural_order(map(os.fsdecode, listing.files))
-        return cls(names, [listing.files[os.fsencode(name)][0] for name in names])
+        sizes = [listing.files[os.fsencode(name)][0] for name in names]
+        return cls(names, sizes) if names else None
 
 
 @dataclass(frozen=True)

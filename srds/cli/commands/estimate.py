@@ -10,7 +10,7 @@ from srds.common.model.errors import InputError
 from srds.common.model.network import DEFAULT_RATE, Network
 from srds.common.model.settings import Ranking, Settings
 from srds.common.model.text import quoted
-from srds.common.model.units import parse_bytes
+from srds.common.model.units import ambiguous_size, parse_bytes
 from srds.common.store.storage import drafted
 from srds.launch.progress import Progress
 from srds.launch.workspace import check_writable
@@ -71,6 +71,8 @@ def command(
     if rate is None and not all(network.rates):
         warn(f"taking each of the server's links as {DEFAULT_RATE}: the gain depends on --rate")
     network = network.with_defaults(rate=DEFAULT_RATE if rate is None else rate)
+    if downloads and (fault := ambiguous_size(downloads)):
+        raise InputError(f"--downloads {downloads.strip()} {fault}")
     downloads_bytes = None if downloads is None else parse_bytes(downloads)
     chosen = ranking.over(Ranking(popularity="learn"), warn)
     mapping = ClientMap(clients, network.users, warn) if clients else None
