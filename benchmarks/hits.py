@@ -87,7 +87,8 @@ def large_file(folder):
         os.sync()
         before = _stored(srds)
         turns = [
-            [_bytes_per_s(f"{url}/files/{n}") for url in (_url(srds.launcher), peer)] for n in files.names
+            [_bytes_per_s(f"{url}/files/{n}") for url in (_url(srds.launcher), peer)]
+            for n in files.names
         ]
         ours, theirs = map(statistics.median, zip(*turns, strict=True))
         detail = f"{ours / 1e9:.2f} and {theirs / 1e9:.2f} GB/s"
@@ -103,12 +104,15 @@ def small_files(folder):
     with _service(folder, "100%") as srds, _nginx_url(folder) as peer:
         before = _stored(srds)
         turns = [
-            [_requests_per_s(folder, url) for url in (_url(srds.launcher), peer)] for _ in range(_TURNS)
+            [_requests_per_s(folder, url) for url in (_url(srds.launcher), peer)]
+            for _ in range(_TURNS)
         ]
         ours, theirs = map(statistics.median, zip(*turns, strict=True))
         detail = f"{ours:,.0f} and {theirs:,.0f}"
         yield Row("requests a second, over nginx's", ours / theirs, detail, at_least=0.2)
         yield Row("bytes written", _stored(srds) - before, at_most=0)
+        for name in _SMALL:
+            srds.get(_USER, name)
 
 
 @needs("nginx", "wrk")
@@ -118,7 +122,10 @@ def small_files_of_an_origin(folder):
     for name in _SMALL:
         os.utime(folder / "library" / name, (0, time.time() - 30 * 86_400))
     with _nginx_url(folder) as peer:
-        tuning, ranking = Tuning(origins=(f"small={peer}/files/small",)), Ranking(popularity="learn")
+        tuning, ranking = (
+            Tuning(origins=(f"small={peer}/files/small",)),
+            Ranking(popularity="learn"),
+        )
         places = None, folder / "state", one_relay(1), Settings(cache="1GB")
         launcher = Launcher(*places, tuning, ranking=ranking, quiet=True, http_port=0)
         with contextlib.closing(launcher):
@@ -130,8 +137,6 @@ def small_files_of_an_origin(folder):
     ours, theirs = map(statistics.median, zip(*turns, strict=True))
     detail = f"{ours:,.0f} and {theirs:,.0f}"
     yield Row("requests a second, over nginx's", ours / theirs, detail, at_least=0.2)
-        for name in _SMALL:
-            srds.get(_USER, name)
 
 
 @needs("wrk")

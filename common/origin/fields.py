@@ -34,6 +34,8 @@ _NOT_FOR_THE_ORIGIN = re.compile(
             # These tell who the client is, or where it came from.
             r"user-agent|from|referer|origin|via|forwarded|sec-.*|traceparent|tracestate|baggage",
             r"x-(forwarded|original|remote|ssl)-.*|.*-ip|(.*-)?(client|device|machine|user)-id",
+            # With these, some origins would run another request than the one that was checked.
+            r".*-override|x-(http-method|method|host|rewrite-.*)",
             # No cache can tell that the answer to a secret in such a field is private.
             r"(.*-)?(auth|cookie2?|credentials?|(api)?key|password|secret|session|token)(-.*)?",
             r".*-authorization|x-jfrog-art-api",

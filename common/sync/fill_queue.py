@@ -24,7 +24,7 @@ from srds.common.wire.fill_messages import MAX_FILL_ENTRIES
 _LOT_BYTES = 16 << 20  # Of its files, whatever part of them this node caches.
 _FIRST_PAUSE_S, _LONGEST_PAUSE_S = 0.5, 60.0
 _DISK_PAUSES = 20  # A write that failed was sent for nothing, so its pauses are this much longer.
-_ROOM_PAUSE_S = 10.0
+_ROOM_PAUSE_S, _LOG_PERIOD_S = 10.0, 600.0
 _SPARE_BYTES = 1 << 20  # Left free for the catalogue and the file system's own needs.
 _NO_SPACE = OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 _SUBJECT = "/cache"
@@ -40,7 +40,7 @@ class FillQueue:
         self._paused: dict[bytes, float] = {}  # Until when.
         self._pause_ends: list[tuple[float, bytes]] = []  # A heap, with pauses since replaced.
         self._failures = Counter[bytes]()
-        self._stuck_until = self._take_at = self._shrink_at = -math.inf
+        self._stuck_until = self._take_at = self._shrink_at = self._logged_at = -math.inf
 
     @property
     def stuck(self) -> bool:
@@ -138,7 +138,9 @@ class FillQueue:
     def on_cache_full(self) -> None:
         self._stuck_until = -math.inf
         self._node.withdraw_complaint(_SUBJECT)
-        self._node.log.info("the cache is full")
+        if self._node.now >= self._logged_at + _LOG_PERIOD_S:  # With origins, each miss fills it.
+            self._logged_at = self._node.now
+            self._node.log.info("the cache is full")
         self._node.beat_soon()
 
     def _needed(self, key: bytes) -> int:

@@ -174,10 +174,13 @@ class Origins:
             self._node.send(ask.relay, failure)
 
     def _end(self, ask_id: _AskId) -> None:
-        self._passing.pop(ask_id, None)
+        """Buffers are let go of now, since a cancelled task keeps its variables for long."""
+        if body := self._passing.pop(ask_id, None):
+            body.close()
         self._unpublished.pop(ask_id, None)
         if (ask := self._asks.pop(ask_id, None)) and ask.work:
             ask.work.cancel()
+            ask.work = None
 
     def _on_health(self, origin: bytes, problem: str) -> None:
         """From the loop beside the server's, after each fetch."""

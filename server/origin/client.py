@@ -22,6 +22,7 @@ from srds.common.origin.fields import TOKEN, Fields
 from srds.server.origin.replies import OriginError, Reply
 
 _HEAD_S = 60.0  # For connecting and for all of the head, however it drips.
+_WATCH_S = 0.5
 _CHUNK_BYTES = 256 << 10
 _MAX_FIELD_BYTES, _MAX_HEAD_BYTES = 32 << 10, 64 << 10
 _FIELD = re.compile(rf"{TOKEN}:[^\x00-\x08\x0a-\x1f\x7f]*")
@@ -97,7 +98,7 @@ class _Connector(aiohttp.TCPConnector):
 
     async def connect(self, *args: Any, **kwargs: Any) -> Connection:
         connection = await super().connect(*args, **kwargs)
-        while connection.protocol and connection.protocol.should_close:
+        while connection.protocol is not None and connection.protocol.should_close:
             connection.close()
             connection = await super().connect(*args, **kwargs)
         return connection
@@ -149,39 +150,55 @@ def _reply(response: aiohttp.ClientResponse) -> Reply:
     if stated is not None and not re.fullmatch(r"[0-9]{1,18}", stated):
         raise OriginError("sent a Content-Length that is not one number")
     length = None if stated is None else int(stated)
-    chunks = _chunks(response.content, length, is_chunked=coding is not None)
+    chunks = _chunks(response, length, is_chunked=coding is not None)
     by_closing = coding is None and length is None
     return Reply(response.status, fields, length, chunks, response.close, by_closing)
 
 
 async def _chunks(
-    body: aiohttp.StreamReader, length: int | None, *, is_chunked: bool
+    response: aiohttp.ClientResponse, length: int | None, *, is_chunked: bool
 ) -> AsyncIterator[bytes]:
     """aiohttp's parser passes over a framing field with odd white space in it, and yet shows that
     field as a clean one. So this checks that the body was framed as its fields say."""
-    size, unframed = 0, is_chunked
+    body, size, unframed = response.content, 0, is_chunked
     try:
         while not body.at_eof():
-            if unframed:
-                chunk, ends_a_chunk = await body.readchunk()
-                unframed = not ends_a_chunk
-            else:
-                chunk = await body.read(_CHUNK_BYTES)
+            try:
+                async with asyncio.timeout(_WATCH_S):
+                    if unframed:
+                        chunk, ends_a_chunk = await body.readchunk()
+                        unframed = not ends_a_chunk
+                    else:
+                        chunk = await body.read(_CHUNK_BYTES)
+            except TimeoutError:
+                _check_parser(response)
+                continue
             size += len(chunk)
             if chunk:
                 yield chunk
         await body.read()  # It raises an error that came with the last bytes.
-    except (aiohttp.ClientError, aiohttp.http.HttpProcessingError, OSError):
+    except (aiohttp.ClientError, aiohttp.http.HttpProcessingError, OSError) as error:
+        error.__traceback__ = None  # The body keeps the error, which would keep the body.
         raise OriginError("ended the body early") from None
     if (unframed and size) or length not in (None, size):
         raise OriginError("sent a body that is not framed as its header fields say")
+
+
+def _check_parser(response: aiohttp.ClientResponse) -> None:
+    """At a bad chunk the parser closes the connection, but leaves the body's reader waiting."""
+    if error := response.content.exception():
+        raise error
+    protocol = response.connection.protocol if response.connection else None
+    if protocol is not None and isinstance(protocol.exception(), aiohttp.http.HttpProcessingError):
+        raise OriginError("sent a chunk that is not valid")
 
 
 def _proxy_url(scheme: str, given: str) -> URL:
     """People leave a password's slashes unescaped, so the last `@` is what ends it."""
     kind, _, rest = (given if "://" in given else f"http://{given}").partition("://")
     login, _, address = rest.rpartition("@")
-    user, _, password = map(unquote, login.partition(":"))
+    # aiohttp encodes a login as Latin-1, so this keeps its bytes as they are.
+    user, _, password = (unquote(os.fsencode(one), "latin-1") for one in login.partition(":"))
     try:
         url = URL(f"{kind}://{address}")
         if url.scheme in ("http", "https") and url.host and url.port:

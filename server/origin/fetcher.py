@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import functools
 from collections.abc import AsyncIterator, Callable, Mapping
 from dataclasses import dataclass
 from urllib.parse import quote, urljoin, urlsplit
@@ -18,27 +17,15 @@ from srds.common.origin.fields import Fields
 from srds.common.origin.head import Head, OriginRequest
 from srds.server.origin.bodies import Draft
 from srds.server.origin.feed import OriginFeed
+from srds.server.origin.hop import Hop
 from srds.server.origin.receiving import for_clients
 from srds.server.origin.replies import Client, OriginError, Reply
+from srds.server.origin.signed_links import SignedLinks
 from srds.server.origin.stored import Stored
 
-_CHUNK_BYTES = 256 << 10
+_CHUNK_BYTES, _PROGRESS_BYTES = 256 << 10, 64 << 10
+_WHOLE = "bytes=0-"
 _NOT_SENT_AT_FIRST = ("cache-control", "pragma", "range", "if-range")
-
-
-@dataclass(frozen=True)
-class Hop:
-    """One URL on a request's way through redirects. `target` is None if it lies outside the
-    request's origin. It is `personal` if a response for one client alone has led to it."""
-
-    request: OriginRequest
-    url: str
-    target: str | None
-    personal: bool = False
-
-    @functools.cached_property
-    def resource(self) -> bytes:
-        return urls.resource_of(self.request.origin, self.url)
 
 
 @dataclass
@@ -60,6 +47,7 @@ class Fetcher:
     def __init__(self, feed: OriginFeed, client: Client, credentials: Mapping[str, str]) -> None:
         self._store, self._room, self._client = feed.store, feed.room, client
         self._credentials = {name.encode(): value for name, value in credentials.items()}
+        self._signed = SignedLinks(feed.store)
 
     def stored_for(self, hop: Hop) -> list[Stored]:
         resources = [hop.resource]
@@ -70,28 +58,35 @@ class Fetcher:
     async def fetch(
         self, hop: Hop, on_progress: Callable[[], None], *, conditional: bool = True
     ) -> Stored | Unstored:
-        """Raises OriginError. `on_progress` hears of each part of a body that is being stored."""
-        request, asked_s = hop.request.fields, self._store.now_s()
-        old = next(iter(self.stored_for(hop)), None)
-        may_ask = old and conditional and "authorization" not in request
-        conditions = caching.conditions(old.head) if old and may_ask else {}
+        """Raises OriginError. `on_progress` hears that a body is coming at a fair pace."""
+        asked_s, old = self._store.now_s(), next(iter(self.stored_for(hop)), None)
+        if not conditional or "authorization" in hop.request.fields:
+            checked, conditions = None, {}
+        elif old:
+            checked, conditions = old, caching.conditions(old.head)
+        else:
+            checked, conditions = self._signed.earlier(hop)
         reply = await self._get(hop, conditions)
         if reply.status == 304:
             reply.close()
-            if not (old and conditions):
+            if not (checked and conditions):
                 raise OriginError("answered 304 to a request that had no condition")
-            renewed = self._confirm(hop, old, reply.fields, asked_s)
+            renewed = self._confirm(hop, checked, reply.fields, asked_s, is_its_own=bool(old))
             return renewed or await self.fetch(hop, on_progress, conditional=False)
         with contextlib.ExitStack() as held:
             held.callback(reply.close)
             head, location = self._head(hop, reply.status, reply.fields, asked_s)
-            if not self._may_store(hop, reply, old):
-                self._withdraw_outdated(hop, head)
-                return await self._passing(hop, reply, head, location, held)
             new = Stored(head, _kept(hop.request, head), self._root(hop), b"", location)
-            if location or (reply.length == 0 and reply.status != 200):
+            if not self._may_store(hop, head, reply.fields, old):
+                self._withdraw_outdated(hop, head)
+            elif head.status >= 400 and head.guessed:
+                # Only the fact is worth keeping. Its text would be one more file for every cache.
+                self._put(hop, replace(new, head=replace(head, lines="")), None)
+            elif location or (reply.length == 0 and reply.status != 200):
                 return self._put(hop, new, None)
-            return await self._store_body(hop, new, reply, on_progress, held)
+            else:
+                return await self._store_body(hop, new, reply, on_progress, held)
+            return await self._passing(hop, reply, head, location, held)
 
     async def _get(self, hop: Hop, more: Fields) -> Reply:
         request, root = hop.request, self._root(hop)
@@ -127,17 +122,28 @@ class Fetcher:
             )
         return replace(head, resource=hop.resource), location
 
-    def _confirm(self, hop: Hop, old: Stored, news: Fields, asked_s: float) -> Stored | None:
+    def _confirm(
+        self, hop: Hop, old: Stored, news: Fields, asked_s: float, *, is_its_own: bool
+    ) -> Stored | None:
+        """None if the whole response must be asked for after all."""
         fields, status = caching.confirmed(old.head, news), old.head.status
         if fields is None or not caching.may_store(hop.request.fields, status, fields):
             return None
-        head = replace(self._head(hop, status, fields, asked_s)[0], resource=old.head.resource)
-        return self._store.confirm(old, head) if head.id == old.head.id else None
+        head = self._head(hop, status, fields, asked_s)[0]
+        if is_its_own:
+            head = replace(head, resource=old.head.resource)
+            return self._store.confirm(old, head) if head.id == old.head.id else None
+        with self._store.lock:
+            if old.head.key not in self._store.bodies.by_key:
+                return None
+            return self._put(hop, replace(old, head=replace(head, key=old.head.key)), None)
 
-    def _may_store(self, hop: Hop, reply: Reply, old: Stored | None) -> bool:
-        if old and old.head.status < 400 and not _tells_of_the_resource(reply.status):
+    def _may_store(self, hop: Hop, head: Head, fields: Fields, old: Stored | None) -> bool:
+        if old and old.head.status < 400 and not _tells_of_the_resource(head.status):
             return False
-        return caching.may_store(hop.request.fields, reply.status, reply.fields)
+        if hop.personal and head.guessed:
+            return False  # It is likely to be that client's own, though it does not say so.
+        return caching.may_store(hop.request.fields, head.status, fields)
 
     def _withdraw_outdated(self, hop: Hop, head: Head) -> None:
         """What is stored must not outlive a newer response, unless that is so for one client."""
@@ -149,17 +155,18 @@ class Fetcher:
     async def _passing(
         self, hop: Hop, reply: Reply, head: Head, location: str, held: contextlib.ExitStack
     ) -> Unstored:
-        """A range of what is not stored can only come from the origin."""
+        """A range of what is not stored can only come from the origin. If that gives none, as
+        for a link that works only once, the client gets the whole."""
         wanted = {n: value for n, value in hop.request.fields.items() if n in ("range", "if-range")}
-        if (
-            reply.status == 200
-            and "range" in wanted
-            and "bytes" in head.fields.get("accept-ranges", "")
-        ):
-            held.close()
-            reply = await self._get(hop, wanted)
-            held.callback(reply.close)
-            head, location = self._head(hop, reply.status, reply.fields, head.asked_s)
+        has_ranges = reply.status == 200 and "bytes" in reply.fields.get("accept-ranges", "")
+        if has_ranges and wanted.get("range", _WHOLE) != _WHOLE:
+            part = await self._get(hop, wanted)
+            if part.status in (206, 416):
+                held.close()
+                reply, head = part, self._head(hop, part.status, part.fields, head.asked_s)[0]
+                held.callback(part.close)
+            else:
+                part.close()
         return Unstored(head, location, reply.length, reply.chunks, held.pop_all().close)
 
     async def _store_body(
@@ -177,21 +184,36 @@ class Fetcher:
                 with self._store.lock:
                     draft = bodies.begin()
                 held.callback(self._discard, draft)
+            on_progress()
             while draft and not why:
-                on_progress()
                 if not (chunk := await anext(reply.chunks, b"")):
                     return self._put(hop, new, draft)
                 if not (why := self._room.make_for(draft.size, len(chunk), reply.length)):
                     draft.write(chunk)
+                    if draft.size % _PROGRESS_BYTES < len(chunk):
+                        on_progress()
                     await asyncio.sleep(0)  # A quick origin must not keep the thread to itself.
         except OSError as error:
             why = with_cure(error, "--origin-disk")
-        self._withdraw_outdated(hop, new.head)
-        reply.chunks = _from_the_start(draft, chunk, reply.chunks)
+        if any(_differs(old, new.head, reply.length) for old in self.stored_for(hop)):
+            self._withdraw_outdated(hop, new.head)
+        reply.chunks = self._from_the_start(draft, chunk, reply.chunks)
         passing = await self._passing(hop, reply, new.head, "", held)
         name = quoted(urls.path_of(hop.request.origin, hop.request.target))
         passing.why = f"{name} is passed on and not stored, since {why}: see --origin-disk"
         return passing
+
+    async def _from_the_start(
+        self, draft: Draft | None, chunk: bytes, rest: AsyncIterator[bytes]
+    ) -> AsyncIterator[bytes]:
+        if draft:
+            for offset in range(0, draft.size, _CHUNK_BYTES):
+                yield draft.blob.read(offset, min(_CHUNK_BYTES, draft.size - offset))
+            self._discard(draft)
+        if chunk:
+            yield chunk
+        async for later in rest:
+            yield later
 
     def _discard(self, draft: Draft) -> None:
         with self._store.lock:
@@ -207,10 +229,13 @@ class Fetcher:
         if hop.target is not None and not (hop.personal or is_pinned):
             target = hop.target
         lineage = blake3(target.encode() + new.head.variant).digest(16)
-        listed = urls.listed_name(origin, target) if new.head.status == 200 else b""
+        is_public = new.head.status == 200 and not hop.personal
+        listed = urls.listed_name(origin, target) if is_public else b""
         unlisted = urls.unlisted_name(urls.path_of(origin, target), lineage)
-        names = (listed, unlisted) if draft else (b"", b"")
-        return self._store.put(replace(new, lineage=lineage), draft, olds, *names)
+        names = (listed, unlisted) if draft or new.head.key else (b"", b"")
+        stored = self._store.put(replace(new, lineage=lineage), draft, olds, *names)
+        self._signed.note(hop, stored)
+        return stored
 
     def _root(self, hop: Hop) -> str:
         return self._store.roots[hop.request.origin]
@@ -219,6 +244,13 @@ class Fetcher:
 def _tells_of_the_resource(status: int) -> bool:
     """Other statuses tell of one request, or of the origin's health."""
     return status < 400 or status in (*caching.MISSING, *caching.REFUSALS)
+
+
+def _differs(old: Stored, new: Head, length: int | None) -> bool:
+    """Whether a head alone shows that the stored body is outdated."""
+    if old.head.status != new.status or length not in (None, old.size):
+        return True
+    return caching.confirmed(old.head, new.fields) is None
 
 
 def _kept(request: OriginRequest, head: Head) -> OriginRequest:
@@ -236,15 +268,3 @@ def _redirected(url: str, location: str) -> str:
     if not usable or len(target) > urls.MAX_TARGET_CHARACTERS:
         raise OriginError("redirects to an address that is not HTTP, or from HTTPS to HTTP")
     return target
-
-
-async def _from_the_start(
-    draft: Draft | None, chunk: bytes, rest: AsyncIterator[bytes]
-) -> AsyncIterator[bytes]:
-    if draft:
-        for offset in range(0, draft.size, _CHUNK_BYTES):
-            yield draft.blob.read(offset, min(_CHUNK_BYTES, draft.size - offset))
-    if chunk:
-        yield chunk
-    async for later in rest:
-        yield later

@@ -7,15 +7,15 @@ from srds.common.model.lru import Lru
 from srds.common.model.text import quoted
 from srds.common.net.node import Node
 from srds.common.origin.caching import FAILURES
-from srds.common.origin.head import OriginRequest
 from srds.server.library.sources import Refusal, Source
 from srds.server.origin.access import OriginAccess
 from srds.server.origin.feed import OriginFeed
 from srds.server.origin.replies import RefusalError
 from srds.server.origin.resolver import Resolver
+from srds.server.origin.stored import Stored
 
-_MAX_FOR_CLIENTS, _MAX_FOR_FILLING = 32, 1
-_RETRY_S, _MAX_FAILURES = 10.0, 1000
+_MAX_AT_ONCE = 32
+_RETRY_S, _MAX_FAILURES = 2.0, 1000
 _FILLING_S = 600.0  # The longest that a body is kept beyond the store's size for a slow cache.
 
 
@@ -27,7 +27,7 @@ class LostBodies:
     ) -> None:
         self._node, self._feed, self._access, self._resolver = node, feed, access, resolver
         self._store = feed.store
-        self._fetching: set[bytes] = set()
+        self._fetching: dict[bytes, int] = {}  # The size of each.
         self._failures = Lru[bytes, tuple[str, float]](_MAX_FAILURES)  # Why, and until when.
         self._kept_until: dict[bytes, float] = {}
 
@@ -42,12 +42,12 @@ class LostBodies:
         if self._node.now < until:
             return Refusal(why)
         if not (responses := list(filter(self._store.is_served, self._store.with_body(key)))):
+            if for_client:  # It was replaced. Once it leaves the catalogue, clients ask anew.
+                self._store.drop_body(key)
             return Refusal("the file has changed at its origin")
-        # Filling may need more than the store holds, so it takes one body at a time.
-        most = _MAX_FOR_CLIENTS if for_client else _MAX_FOR_FILLING * (not self._feed.room.is_full)
-        if key not in self._fetching and len(self._fetching) < most:
-            self._fetching.add(key)
-            self._access.run(self._fetch(key, responses[-1].request))
+        if key not in self._fetching and self._may_start(source.size, for_client=for_client):
+            self._fetching[key] = source.size
+            self._access.run(self._fetch(key, responses[-1]))
         return coming
 
     def keep_while(self, is_being_filled: Callable[[bytes], bool]) -> None:
@@ -56,23 +56,35 @@ class LostBodies:
         self._kept_until = {key: at for key, at in kept if now < at and is_being_filled(key)}
         self._store.bodies.on_used(self._kept_until)
 
-    async def _fetch(self, key: bytes, request: OriginRequest) -> None:
-        why = "the file could not be fetched again: see the server's log"
+    def _may_start(self, size: int, *, for_client: bool) -> bool:
+        """Nodes may need more than the store holds, so they take turns. Filling goes last."""
+        room = self._feed.room
+        if not for_client:
+            return not self._fetching and not room.is_full and size <= room.limit_bytes
+        fits = sum(self._fetching.values()) + size <= room.spare_bytes
+        return not self._fetching or (fits and len(self._fetching) < _MAX_AT_ONCE)
+
+    async def _fetch(self, key: bytes, stored: Stored) -> None:
+        """A file that can never be stored again is given up, so that it is passed on instead."""
+        why, request = "the file could not be fetched again: see the server's log", stored.request
         try:
             resolution, passing = await self._resolver.resolve(request, 0.0, lost=key)
             if passing:
                 passing.close()
             if (status := resolution.head.status) in (429, *FAILURES):
                 why = f"the origin {quoted(request.origin)} answered {status}"
+            elif passing and passing.why and stored.size <= self._feed.room.limit_bytes:
+                why = passing.why
             elif key not in self._store.bodies.by_key:
-                self._feed.forget(key)  # The request leads to something else now.
+                why = "the file has changed at its origin"
+                self._feed.forget(key)
         except RefusalError as error:
             why = str(error)
         finally:
             self._access.post(functools.partial(self._on_fetched, key, why))
 
     def _on_fetched(self, key: bytes, why: str) -> None:
-        self._fetching.discard(key)
+        del self._fetching[key]
         if key in self._store.bodies.by_key:
             self._kept_until[key] = self._node.now + _FILLING_S
         else:

@@ -29,14 +29,14 @@ class PassingBody:
         self._unconfirmed = bytearray()
         self._received = self._sent = self._attempt = 0
         self._stop = FIRST_PASSING_BYTES
-        self._has_ended = self._last_is_sent = False
+        self._has_ended = self._last_is_sent = self._is_closed = False
         self._wanted = asyncio.Event()
 
     async def take(self, chunks: AsyncIterator[bytes]) -> None:
         """For the loop beside the server's. Raises what the chunks do."""
         taken = 0
         async for chunk in chunks:
-            self._access.post(functools.partial(self._unconfirmed.extend, chunk))
+            self._access.post(functools.partial(self._on_chunk, chunk))
             taken += len(chunk)
             while taken > self._stop:
                 self._wanted.clear()
@@ -52,6 +52,10 @@ class PassingBody:
             self._attempt, self._sent, self._last_is_sent = ask.attempt, ask.received, False
         self._stop = max(self._stop, min(ask.stop, ask.received + MAX_PASSING_BYTES))
         self._access.loop.call_soon_threadsafe(self._wanted.set)
+
+    def close(self) -> None:
+        self._is_closed = True
+        self._unconfirmed.clear()
 
     @property
     def has_frame(self) -> bool:
@@ -71,6 +75,10 @@ class PassingBody:
     @property
     def _taken(self) -> int:
         return self._received + len(self._unconfirmed)
+
+    def _on_chunk(self, chunk: bytes) -> None:
+        if not self._is_closed:
+            self._unconfirmed += chunk
 
     def _on_end(self) -> None:
         self._has_ended = True

@@ -8,7 +8,7 @@ from srds.common.model.lru import Lru
 from srds.common.model.text import quoted
 from srds.common.origin.fields import seconds, unix_time
 from srds.common.origin.head import Head
-from srds.server.origin.fetcher import Hop
+from srds.server.origin.hop import Hop
 from srds.server.origin.replies import RefusalError
 
 _MAX_PAUSE_S, _MAX_PAUSES = 3600, 1000

@@ -6,7 +6,7 @@ import zlib
 from collections.abc import AsyncIterator, Awaitable, Callable
 from dataclasses import replace
 
-from srds.common.origin.caching import may_transform
+from srds.common.origin.caching import may_store, may_transform
 from srds.common.origin.fields import Fields, from_origin
 from srds.server.origin.replies import OriginError, Reply
 
@@ -14,16 +14,23 @@ _SILENCE_S = 60.0
 _LEAST_BYTES_PER_S = 10_000  # After `_SILENCE_S`, a body that comes slower is given up.
 _CHUNK_BYTES = 256 << 10
 _GZIP = 16 + zlib.MAX_WBITS
-_OF_THE_ENCODED_BODY = ("content-encoding", "content-md5", "content-digest", "repr-digest")
+_OF_THE_ENCODED_BODY = (
+    "accept-ranges",
+    "content-encoding",
+    "content-md5",
+    "content-digest",
+    "repr-digest",
+)
 
 Repeat = Callable[[Fields], Awaitable[Reply]]
 """Makes the same request again, with these fields added."""
 
 
 def for_clients(reply: Reply, path: str, repeat: Repeat) -> Reply:
-    """The reply as clients are to get it. Its `chunks` end well only if the body is whole."""
+    """The reply as clients are to get it. Its `chunks` raise OriginError if the body is cut."""
     fields, length, chunks = from_origin(reply.fields), reply.length, _in_time(reply.chunks)
-    if reply.ends_by_closing and reply.status == 200:
+    # What is for one client may differ each time, or be given only once.
+    if reply.ends_by_closing and reply.status == 200 and may_store({}, 200, fields):
         chunks = _confirmed(chunks, repeat)
     is_gzip = fields.get("content-encoding", "").lower() in ("gzip", "x-gzip")
     if is_gzip and (path.endswith((".gz", ".tgz")) or "gzip" in fields.get("content-type", "")):

@@ -7,7 +7,7 @@ import asyncio
 import contextlib
 import math
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,15 +16,16 @@ from srds.common.origin import caching, urls
 from srds.common.origin.head import Head, OriginRequest
 from srds.common.wire.origin_messages import Resolution, Use
 from srds.server.origin.feed import OriginFeed
-from srds.server.origin.fetcher import Fetcher, Hop, Unstored
+from srds.server.origin.fetcher import Fetcher, Unstored
+from srds.server.origin.hop import Hop
 from srds.server.origin.pauses import Pauses
 from srds.server.origin.replies import OriginError, RefusalError
 from srds.server.origin.stored import Stored
 
 _PATIENCE_S = 8.0  # Then a stale response stands in, well before pip gives up at 15 s.
 _LEAST_PATIENCE_S = 1.0  # For a client that has waited for the link.
-# At each origin: the fetches that clients are waiting for, and all, with those that they have left.
-_MAX_AWAITED, _MAX_FETCHES = 32, 256
+# At each origin. A fetch gives up its turn after a while, so that slow ones hold up no others.
+_TURNS, _TURN_S, _MAX_FETCHES = 32, 2.0, 256
 _MAX_JOINS = 2  # If others' fetches bring other variants, a request then makes its own.
 
 
@@ -37,7 +38,7 @@ class Resolved(NamedTuple):
 
 @dataclass
 class _Fetch:
-    """`progress_at` is when a part of its body last came."""
+    """`progress_at` is when its body last made good progress."""
 
     task: asyncio.Task[Stored | Unstored]
     progress_at: float = -math.inf
@@ -57,7 +58,7 @@ class Resolver:
         )
         self._shared: dict[bytes, _Fetch] = {}  # By resource.
         self._running = defaultdict[bytes, set[asyncio.Task[Stored | Unstored]]](set)  # By origin.
-        self._turns = defaultdict[bytes, asyncio.Semaphore](lambda: asyncio.Semaphore(_MAX_AWAITED))
+        self._turns = defaultdict[bytes, asyncio.Semaphore](lambda: asyncio.Semaphore(_TURNS))
         self._pauses = Pauses(feed.store.now_s)
 
     async def resolve(self, request: OriginRequest, waited_s: float, lost: bytes = b"") -> Resolved:
@@ -98,7 +99,7 @@ class Resolver:
         fields, now_s = hop.request.fields, self._store.now_s()
         stored = self._stored(hop)
         if stored and lost and stored.head.key == lost:
-            return await self._own_fetch(hop, share=True, conditional=False)
+            return await _result_of(self._start(hop, share=True, conditional=False))
         if stored and self._will_do(stored.head, hop, since_s):
             return stored
         if "only-if-cached" in caching.wishes(fields):
@@ -157,7 +158,7 @@ class Resolver:
 
     async def _fetched(self, hop: Hop, since_s: float) -> Stored | Unstored:
         """Another request's fetch serves this one only if its response may be reused for it."""
-        fields = hop.request.fields
+        origin, fields = hop.request.origin, hop.request.fields
         share = "authorization" not in fields and "no-store" not in caching.wishes(fields)
         joins = _MAX_JOINS if share else 0
         while True:
@@ -170,21 +171,16 @@ class Resolver:
                 else:
                     joins -= 1
                 continue
-            async with self._turns[hop.request.origin]:
+            async with self._turns[origin]:
+                while len(self._running[origin]) >= _MAX_FETCHES:
+                    await asyncio.wait(self._running[origin], return_when=asyncio.FIRST_COMPLETED)
                 if (stored := self._stored(hop)) and self._will_do(stored.head, hop, since_s):
                     return stored  # It came while this request waited for its turn.
-                if not (joins and hop.resource in self._shared):
-                    return await self._own_fetch(hop, share=share)
-
-    async def _own_fetch(
-        self, hop: Hop, *, share: bool, conditional: bool = True
-    ) -> Stored | Unstored:
-        task = self._start(hop, share=share, conditional=conditional)
-        try:
-            return await asyncio.shield(task)
-        except asyncio.CancelledError:
-            task.add_done_callback(_discard)
-            raise
+                if joins and hop.resource in self._shared:
+                    continue
+                with _discarded_if_left(task := self._start(hop, share=share)):
+                    await asyncio.wait([task], timeout=_TURN_S)
+            return await _result_of(task)
 
     def _start(
         self, hop: Hop, *, share: bool, conditional: bool = True
@@ -233,6 +229,20 @@ def _has_failed(fetching: asyncio.Task[Stored | Unstored]) -> bool:
     if error := fetching.exception():
         return isinstance(error, RefusalError) and error.status in caching.FAILURES
     return fetching.result().head.status in caching.FAILURES
+
+
+async def _result_of(task: asyncio.Task[Stored | Unstored]) -> Stored | Unstored:
+    with _discarded_if_left(task):
+        return await asyncio.shield(task)
+
+
+@contextlib.contextmanager
+def _discarded_if_left(task: asyncio.Task[Stored | Unstored]) -> Iterator[None]:
+    try:
+        yield
+    except asyncio.CancelledError:
+        task.add_done_callback(_discard)
+        raise
 
 
 def _discard(task: asyncio.Task[Stored | Unstored]) -> None:

@@ -32,21 +32,26 @@ class Room:
     ) -> None:
         self.pins, self.dropped = pins, set[bytes]()
         self._store, self._bodies = store, store.bodies
-        self._limit_bytes, self._requests = limit_bytes, requests
+        self.limit_bytes, self._requests = limit_bytes, requests
         self._ranking: list[bytes] = []  # The least valuable last.
         self._ranked_s = 0.0
 
     @property
     def is_full(self) -> bool:
-        return self._bodies.used_bytes > self._limit_bytes
+        return self._bodies.used_bytes > self.limit_bytes
+
+    @property
+    def spare_bytes(self) -> int:
+        """What may still come before anything is dropped for it."""
+        return 2 * self.limit_bytes - self._bodies.used_bytes
 
     def make_for(self, size: int, more: int, length: int | None) -> str:
         """Let a draft of `size` grow by `more`. Returns why it cannot, or else nothing."""
         bodies, whole = self._bodies, length or size + more
-        if on_disk(whole) > self._limit_bytes:
-            return f"it is larger than the store of {human_bytes(self._limit_bytes)}"
+        if on_disk(whole) > self.limit_bytes:
+            return f"it is larger than the store of {human_bytes(self.limit_bytes)}"
         with self._store.lock:
-            while bodies.used_bytes + bodies.draft_bytes + more > 2 * self._limit_bytes:
+            while bodies.draft_bytes + more > self.spare_bytes:
                 if not (self.is_full and self._drop_one()):
                     return "the store is full of files that are being sent"
             free = bodies.free_bytes()

@@ -114,7 +114,7 @@ class OriginStore:
             going = [*olds, *variants[_MAX_VARIANTS - 1 :]]
             for old in going:
                 self._take_out(old)
-            if draft:
+            if new.head.key:
                 name = listed if listed and listed not in self._by_name else unlisted
                 new = replace(new, head=replace(new.head, name=name))
             self._add(new)

@@ -126,6 +126,7 @@ def test_odd_framing_gives_the_right_body_or_an_error(response):
         ([[whole(b"body")[:-1], None]], "early"),
         ([[OK + b"Transfer-Encoding: chunked\r\n\r\n4\r\nbody\r\n", None]], "early"),
         ([[OK + b"\r\nbo", None], [OK + b"\r\nbody", None]], "could not be confirmed"),
+        ([[OK + b"Transfer-Encoding: chunked\r\n\r\n1\r\na\r\n", 0.05, b"zz\r\n", None]], "chunk"),
         ([[b"SSH-2.0\r\n\r\n", None]], "not valid HTTP"),
         ([[OK + b"X: a\x01b\r\nContent-Length: 0\r\n\r\n"]], "not valid"),
         ([[b"HTTP/1.1 101 Switching\r\nUpgrade: x\r\nConnection: upgrade\r\n\r\n"]], "101"),
@@ -169,6 +170,13 @@ def test_a_proxy_gets_its_password_and_no_message_does(monkeypatch, password):
     with pytest.raises(InputError, match=r"^the proxy in http_proxy is not") as refusal:
         client.HttpClient()
     assert "cr" not in str(refusal.value)
+
+
+def test_a_proxys_password_need_not_be_ascii(monkeypatch):
+    with contextlib.closing(Origin()) as proxy:
+        monkeypatch.setenv("http_proxy", proxy.url.replace("//", "//me:\u0436@"))
+        get("http://127.0.0.1:1/a")
+        assert proxy.asked[0].headers["Proxy-Authorization"] == "Basic bWU60LY="
 
 
 def test_a_certificate_is_verified(tmp_path, monkeypatch):

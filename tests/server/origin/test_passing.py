@@ -130,3 +130,25 @@ def test_a_relay_cannot_forge_a_response(start, forged):
 
     mirror.net.taps.append(forge)
     assert isinstance(mirror.get("a"), FetchError) and mirror.net.nodes["ann"].dropped_frames
+
+
+@pytest.mark.parametrize("fields", [{}, {"cache-control": HOUR}])
+def test_where_a_private_redirect_leads_is_not_listed(start, fields):
+    mirror = start()
+    mirror.redirect("token", "tokens/1", cache_control="private")
+    mirror.handle("tokens/1", tokens(fields))
+    assert mirror.get("token") == b"token 0" and not mirror.listed()
+    assert bool(mirror.disk_bytes()) == bool(fields)
+
+
+@pytest.mark.parametrize(("second_status", "expected"), [(206, b"dy"), (403, b"body")])
+def test_a_range_comes_from_the_origin_if_that_gives_one(start, second_status, expected):
+    mirror, own = start(), {"cache-control": "no-store", "accept-ranges": "bytes"}
+
+    async def answer(url, fields):
+        return reply(second_status, b"dy", own) if "range" in fields else reply(200, b"body", own)
+
+    mirror.handle("a", answer)
+    mirror.finish(fetch := mirror.begin("a", range="bytes=2-"))
+    assert fetch.result == expected
+    assert mirror.get("a", range="bytes=0-") == b"body" and len(mirror.asked("a")) == 3

@@ -168,6 +168,25 @@ def test_newly_signed_urls_leave_one_body_behind(start):
         mirror.redirect("a", signed := f"https://cdn.example/blob?sig={number}")
         assert mirror.put(signed, data(9000), cache_control=HOUR) == mirror.get("a")
     assert mirror.net.server.edition.catalogue.names == [b"o/a"] and mirror.disk_bytes() == 9000
+    assert "if-none-match" in mirror.asked(signed)[0]
+    mirror.redirect("a", signed := "https://cdn.example/blob?sig=5")
+    assert mirror.put(signed, b"new", cache_control=HOUR) == mirror.get("a")
+
+
+def test_slow_fetches_hold_up_no_quick_one(start):
+    mirror = start()
+    for number in range(40):
+        mirror.put(str(number), b"slow", delay_s=50)
+        mirror.begin(str(number), "bob")
+    mirror.net.wait(3)
+    body, fetch = mirror.put("quick", b"quick"), mirror.begin("quick")
+    assert mirror.finish(fetch) == [body] and fetch.total_s < 1
+
+
+def test_the_text_of_a_404_is_no_file(start):
+    (mirror := start()).put("a", b"not here", 404)
+    mirror.finish(fetch := mirror.begin("a"))
+    assert fetch.result == b"not here" and not mirror.net.server.edition.catalogue.names
 
 
 @pytest.mark.parametrize(
@@ -210,7 +229,9 @@ def test_a_refusal_is_passed_on_and_ends_the_stored_copy(start, status):
     mirror = start()
     assert mirror.put("a", b"a", cache_control=HOUR) == mirror.get("a") == mirror.get("a", "bob")
     mirror.put("a", b"no", status)
-    assert mirror.get("a", **CHECK) == mirror.get("a") == mirror.get("a", "bob") == status
+    assert mirror.get("a", **CHECK) == mirror.get("a") == status
+    mirror.net.wait(0.2)
+    assert mirror.get("a", "bob") == status
     mirror.handle("a", unreachable)
     mirror.restart("server")
     mirror.net.wait(10)

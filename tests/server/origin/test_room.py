@@ -147,3 +147,22 @@ def test_a_flood_of_unknown_names_pushes_out_no_file(start, monkeypatch):
     assert mirror.finish(*(mirror.begin(f"x{number}") for number in range(60))) == [404] * 60
     mirror.net.wait(3)
     assert len(mirror.net.server.edition.catalogue.heads) <= 20 and mirror.listed() == ["o/a"]
+
+
+def test_many_dropped_bodies_are_needed_at_once(start):
+    mirror = start(origin_disk="100KiB", cache="180KiB", ranking=Ranking(), downloads="0")
+    bodies = publish(mirror, **dict.fromkeys("abcdefgh", 45 * KIB))
+    fetch_in_turn(mirror, bodies, bodies)
+    mirror.net.wait(30)
+    listed = mirror.listed()
+    assert len(listed) > 4
+    assert mirror.finish(*(mirror.begin(name, "bob") for name in bodies)) == [*bodies.values()]
+    assert set(listed) <= set(mirror.listed())
+
+
+def test_a_dropped_body_that_has_changed_is_replaced_at_once(start):
+    mirror = start(origin_disk="50KiB", cache="45KiB", ranking=Ranking(), downloads="0")
+    fetch_in_turn(mirror, publish(mirror, a=45 * KIB, b=45 * KIB), "abb")
+    mirror.net.wait(30)
+    new, fetch = mirror.put("a", b"new", cache_control=HOUR), mirror.begin("a", "bob")
+    assert mirror.finish(fetch) == [new] and fetch.total_s < 5
