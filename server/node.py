@@ -218,7 +218,7 @@ class Server(Node):
         self._measure_links()
         self.library.check_clock(clock_s)
         if self.library.origins:
-            self.library.origins.lost.keep_while(self._is_being_filled)
+            self.library.origins.lost.serve_caches(self._is_being_filled)
 
     def _is_being_filled(self, key: bytes) -> bool:
         edition, nodes = self.edition, filter(self.outlets.relays_of, self.outlets.numbers.values())
