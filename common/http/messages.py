@@ -36,9 +36,9 @@ class Request:
         for raw_name, raw_value in fields:
             name, value = raw_name.lower().decode("latin-1"), raw_value.strip().decode("latin-1")
             headers[name] = f"{headers[name]}, {value}" if name in headers else value
-        if absolute := _ABSOLUTE.match(target):  # RFC 9112, 3.2.2.
-            headers["host"] = absolute[1].decode("latin-1")
-        path = origin_form(target).partition(b"?")[0] or b"/"
+        path = target.partition(b"?")[0]
+        if absolute := _ABSOLUTE.match(path):  # RFC 9112, 3.2.2.
+            headers["host"], path = absolute[1].decode("latin-1"), origin_form(path) or b"/"
         return cls(method, _resolved(unquote_to_bytes(path)), headers, target)
 
 

@@ -81,7 +81,7 @@ class RequestParser:
             self._fault = "this node speaks HTTP/1.0 and HTTP/1.1"
         elif request.version == "1.1" and "host" not in headers:
             self._fault = "the request has no Host header"
-        elif [name.lower() for name, _ in self._fields].count(b"host") > 1:
+        elif "," in headers.get("host", ""):  # Repeated fields are joined so.
             self._fault = "the request has more than one Host header"
         elif not self._fault:
             self._requests.append(request)

@@ -84,19 +84,24 @@ def matches(head: Head, request: Fields) -> bool:
 
 def select(heads: Iterable[Head], request: Fields) -> Head | None:
     """The most recent of one resource's responses that is for this request (section 4)."""
-    suitable = [head for head in heads if matches(head, request)]
-    return max(suitable, key=lambda head: head.asked_s, default=None)
+    latest = None
+    for head in heads:
+        if matches(head, request) and not (latest and latest.asked_s > head.asked_s):
+            latest = head
+    return latest
 
 
 def is_fresh(head: Head, request: Fields, now_s: float, changed_s: float) -> bool:
     """Whether it may be used without asking the origin (4.2 and 5.2.1). A guess ends when
     anything at the origin is seen to change, which last happened at `changed_s`."""
-    wished, age_s = wishes(request), now_s - head.made_s
+    wished, age_s = wishes(request), max(now_s - head.made_s, 0)
     if head.asked_s > now_s + _CLOCK_ERROR_S or (head.guessed and head.asked_s < changed_s):
         return False
-    if (limit_s := oldest_wanted_s(wished)) is not None and max(age_s, 0) >= limit_s:
+    if not wished:
+        return age_s < head.lifetime_s
+    if (limit_s := oldest_wanted_s(wished)) is not None and age_s >= limit_s:
         return False
-    return max(age_s, 0) + (seconds(wished.get("min-fresh", "")) or 0) < head.lifetime_s
+    return age_s + (seconds(wished.get("min-fresh", "")) or 0) < head.lifetime_s
 
 
 def may_stand_in(head: Head, now_s: float) -> bool:

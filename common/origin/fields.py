@@ -1,7 +1,8 @@
 """HTTP's header fields: how their values are read, and which of them pass through srds."""
 
+import functools
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from datetime import UTC, datetime
 
 Fields = Mapping[str, str]
@@ -42,6 +43,7 @@ _NOT_FOR_THE_ORIGIN = re.compile(
         )
     )
 )
+_is_not_for_the_origin = functools.lru_cache(256)(_NOT_FOR_THE_ORIGIN.fullmatch)  # For each hit.
 # Cookies are one client's. The others would let an origin set rules for the gateway's host name.
 _NOT_FOR_THE_CLIENT = re.compile(
     rf"{_HOP_BY_HOP}|set-cookie2?|authentication-info|access-control-.*|alt-svc"
@@ -93,14 +95,14 @@ def unix_time(date: str) -> int | None:
 
 def from_client(fields: Fields) -> dict[str, str]:
     """Those fields of a request that may leave the gateway."""
-    return _without(_NOT_FOR_THE_ORIGIN, fields)
+    return _without(_is_not_for_the_origin, fields)
 
 
 def from_origin(fields: Fields) -> dict[str, str]:
     """Those fields of a response that may be stored and passed on."""
-    return _without(_NOT_FOR_THE_CLIENT, fields)
+    return _without(_NOT_FOR_THE_CLIENT.fullmatch, fields)
 
 
-def _without(unwanted: re.Pattern[str], fields: Fields) -> dict[str, str]:
-    named = members(fields.get("connection", ""))
-    return {n: value for n, value in fields.items() if n not in named and not unwanted.fullmatch(n)}
+def _without(is_unwanted: Callable[[str], object], fields: Fields) -> dict[str, str]:
+    named = members(fields["connection"]) if "connection" in fields else ()
+    return {n: value for n, value in fields.items() if not (n in named or is_unwanted(n))}

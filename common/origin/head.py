@@ -42,11 +42,7 @@ class Head(Struct, frozen=True, array_like=True, gc=False):
 
     @property
     def fields(self) -> dict[str, str]:
-        return fields_of(self.lines)
-
-
-def fields_of(lines: str) -> dict[str, str]:
-    return dict(line.split(":", 1) for line in lines.split("\n") if line)
+        return dict(line.split(":", 1) for line in self.lines.split("\n") if line)
 
 
 def as_lines(fields: Fields) -> str:

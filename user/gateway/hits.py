@@ -121,7 +121,8 @@ def _shift(descriptor: int, place: _Place) -> int:
 
 def _verified(descriptor: int, shift: int, entry: Entry, hashes: bytes, block: int) -> bytes:
     """Nothing if the block does not match its hash."""
-    found = blake3(data := _read(descriptor, shift, *block_range(block, entry.size))).digest()
+    first, length = block_range(block, entry.size)
+    found = blake3(data := os.pread(descriptor, length, first + shift)).digest()
     if entry.size <= BLOCK_BYTES:
         matches = combine([found]) == entry.digest
     else:

@@ -5,7 +5,6 @@ import re
 
 from srds.common.http.messages import http_date
 from srds.common.origin.fields import unix_time
-from srds.common.origin.head import fields_of
 from srds.common.store.catalogue import Entry
 from srds.common.store.digest import NO_DIGEST
 from srds.common.wire.origin_messages import Resolution, Use
@@ -15,15 +14,23 @@ from srds.user.gateway.media_types import media_type
 
 _SPELLINGS = {"etag": "ETag", "www-authenticate": "WWW-Authenticate"}
 _OF_THE_BODY = ("Content-Type", "Content-Encoding", "Content-Language")  # A 304 has none of these.
+_REMEMBERED = 4096  # Making a description is a fifth of a small hit's time.
 _MAY_HAVE_SCRIPTS = re.compile(r"html|xml|xsl|multipart", re.IGNORECASE)
 
 
-def response_fields(resolution: Resolution, now_s: float) -> dict[str, str]:
-    """The origin's own, and what a cache must add. `now_s` is by the server's clock."""
+def describe_response(resolution: Resolution, entry: Entry | None, now_s: float) -> Description:
+    """The origin's own fields, and what a cache must add. `now_s` is by the server's clock."""
+    version, lasting, of_the_body = (_remembered if entry else _without_age)(resolution, entry)
+    headers = dict(lasting)
+    if resolution.use is Use.STORED or "Age" not in headers:
+        headers["Age"] = str(max(0, round(now_s - resolution.head.made_s)))
+    return Description(version, headers, of_the_body)
+
+
+def _without_age(resolution: Resolution, entry: Entry | None) -> Description:
     head = resolution.head
-    fields = _spelt(head.lines) | {"Srds-Digest": NO_DIGEST}
-    if resolution.use is Use.STORED or "Age" not in fields:
-        fields["Age"] = str(max(0, round(now_s - head.made_s)))
+    fields = {_SPELLINGS.get(name) or name.title(): value for name, value in head.fields.items()}
+    fields["Srds-Digest"] = f'"{entry.digest.hex()}"' if entry else NO_DIGEST
     if "Content-Type" not in fields and head.status == 200:
         fields["Content-Type"] = media_type(resolution.path.encode())
     if _MAY_HAVE_SCRIPTS.search(fields.get("Content-Type", "")):
@@ -32,33 +39,26 @@ def response_fields(resolution: Resolution, now_s: float) -> dict[str, str]:
     if resolution.moved_s is not None:
         # Its lifetime is that of the last URL. The client's own may soon lead elsewhere.
         fields.pop("Expires", None)
-        fields["Cache-Control"] = f"private, {ALWAYS_ASK}" + ", no-store" * (
-            resolution.use is Use.PASSING
-        )
+        no_store = ", no-store" if resolution.use is Use.PASSING else ""
+        fields["Cache-Control"] = f"private, {ALWAYS_ASK}{no_store}"
     elif head.guessed:  # A client that guessed for itself would not learn when the guess ends.
         fields.setdefault("Cache-Control", ALWAYS_ASK)
-    return fields
-
-
-def described(resolution: Resolution, entry: Entry, fields: dict[str, str]) -> Description:
-    """For a stored 200. Other content has another tag and a later date, also where a redirect
-    has moved on: what two URLs call their versions may be alike."""
-    fields["Srds-Digest"] = f'"{entry.digest.hex()}"'
-    if resolution.moved_s is not None or resolution.head.reuses_tags or "ETag" not in fields:
-        fields["ETag"] = fields["Srds-Digest"]
-    modified_s = max(resolution.head.modified_s, resolution.moved_s or 0)
-    if (stated_s := _date_s(fields.get("Last-Modified", ""))) < modified_s:
-        fields["Last-Modified"] = http_date(modified_s)
-    of_the_body = {n: fields.pop(n) for n in list(fields) if n in _OF_THE_BODY}
-    version = Version(fields["ETag"], max(modified_s, stated_s), entry.size)
+    of_the_body = {name: fields.pop(name) for name in _OF_THE_BODY if name in fields}
+    if not entry or head.status != 200:
+        return Description(Version("", 0, 0), fields, of_the_body)
+    version = _set_validators(resolution, entry, fields)
     return Description(version, fields, of_the_body | {"Accept-Ranges": "bytes"})
 
 
-@functools.lru_cache(1024)
-def _spelt(lines: str) -> dict[str, str]:
-    return {_SPELLINGS.get(name) or name.title(): value for name, value in fields_of(lines).items()}
+_remembered = functools.lru_cache(_REMEMBERED)(_without_age)
 
 
-@functools.lru_cache(1024)
-def _date_s(date: str) -> int:
-    return unix_time(date) or 0
+def _set_validators(resolution: Resolution, entry: Entry, fields: dict[str, str]) -> Version:
+    """Other content has another tag and a later date, also where a redirect has moved on: what
+    two URLs call their versions may be alike."""
+    if resolution.moved_s is not None or resolution.head.reuses_tags or "ETag" not in fields:
+        fields["ETag"] = fields["Srds-Digest"]
+    modified_s = max(resolution.head.modified_s, resolution.moved_s or 0)
+    if (stated_s := unix_time(fields.get("Last-Modified", "")) or 0) < modified_s:
+        fields["Last-Modified"] = http_date(modified_s)
+    return Version(fields["ETag"], max(modified_s, stated_s), entry.size)

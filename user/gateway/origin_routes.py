@@ -1,6 +1,7 @@
 """Requests below `/files/ORIGIN/`, which are answered as that origin answered."""
 
 import contextlib
+import re
 import time
 from collections.abc import AsyncGenerator, Collection
 from dataclasses import replace
@@ -15,21 +16,21 @@ from srds.common.origin.caching import may_transform
 from srds.common.origin.fields import from_client
 from srds.common.origin.head import OriginRequest
 from srds.common.origin.urls import MAX_TARGET_CHARACTERS, without_query
-from srds.common.store.catalogue import Catalogue, Entry
+from srds.common.store.catalogue import Catalogue
 from srds.common.store.digest import NO_DIGEST
 from srds.common.wire.origin_messages import Resolution
 from srds.user.errors import NoSuchFileError, OriginFailedError
-from srds.user.gateway.conditions import Version
 from srds.user.gateway.content import CacheStatus, Content
 from srds.user.gateway.fetching import ServerAsk
 from srds.user.gateway.file_response import Description
 from srds.user.gateway.links import LinkRewriter
-from srds.user.gateway.origin_fields import described, response_fields
+from srds.user.gateway.origin_fields import describe_response
 from srds.user.node import User
 from srds.user.origin.known import Found
 
 _PAGE_TYPES = ("text/html", "application/xhtml+xml", "application/vnd.pypi.simple.")
 _WHOLE_PAGE_BYTES = 256 << 10  # A page up to this size is sent with its length.
+_PLAIN_TARGET = re.compile(rb"/files/([^/]+)/((?:[\w%+~-][\w%+~.-]*/?)*+)")  # As most are.
 _AS_SPELT = URL_CHARACTERS + '"<>\\^`{|}'
 
 
@@ -57,7 +58,7 @@ class OriginRoutes:
             return response
 
     def _check_access(self, request: Request, origin: bytes) -> None:
-        if origin in closed_origins(self._user.sync.catalogue, request):
+        if request.is_from_anyone and origin in closed_origins(self._user.sync.catalogue, request):
             raise OriginFailedError(
                 f"the origin {quoted(origin)} has credentials, and anyone can reach this gateway: "
                 "give the gateway --http-password-file, or the server --open-origin",
@@ -70,40 +71,32 @@ class OriginRoutes:
         resolution = found.resolution
         if resolution.head.location:
             return _to_folder(asked.target, resolution.head.status)
-        fields = response_fields(resolution, self._user.origins.clock.time_s(time.monotonic()))
-        if rewriter := self._rewriter(request, asked, found, fields):
+        now_s = self._user.origins.clock.time_s(time.monotonic())
+        about, status = describe_response(resolution, found.entry, now_s), resolution.head.status
+        if rewriter := self._rewriter(request, asked, resolution, about):
             conditions = {n: value for n, value in request.headers.items() if n != "range"}
             request = replace(request, method="GET", headers=conditions)
+        elif status != 200:
+            request = replace(request, headers={})  # No condition or range applies.
         if found.entry:
-            response = await self._stored(request, found, found.entry, fields, checked=bool(ask))
+            response = await self._content.response(request, found.entry, about, checked=bool(ask))
+            response.status = response.status if status == 200 else status
         elif found.passing and ask:
-            response = await _passing(resolution, fields, ask.chunks())
+            response = await _passing(resolution, about.headers | about.of_the_body, ask.chunks())
         else:
-            fields["Cache-Status"] = CacheStatus.MISS if ask else CacheStatus.HIT
-            response = Response(resolution.head.status, fields)
+            response = Response(status, about.headers | about.of_the_body)
+            response.headers["Cache-Status"] = CacheStatus.MISS if ask else CacheStatus.HIT
         return await _rewritten(response, rewriter) if rewriter else response
 
-    async def _stored(
-        self, request: Request, found: Found, entry: Entry, fields: dict[str, str], *, checked: bool
-    ) -> Response:
-        if (status := found.resolution.head.status) == 200:
-            description = described(found.resolution, entry, fields)
-            return await self._content.response(request, entry, description, checked=checked)
-        description = Description(Version("", 0, entry.size), {}, fields)
-        unconditional = replace(request, headers={})
-        response = await self._content.response(unconditional, entry, description, checked=checked)
-        response.status = status
-        return response
-
     def _rewriter(
-        self, request: Request, asked: OriginRequest, found: Found, fields: dict[str, str]
+        self, request: Request, asked: OriginRequest, resolution: Resolution, about: Description
     ) -> LinkRewriter | None:
         """A file may be named in an index with its hash. So apart from a folder's page, a page is
         changed only for a client that says that it wants a page."""
-        kind = fields.get("Content-Type", "").lower()
-        if found.resolution.head.status != 200 or not kind.startswith(_PAGE_TYPES):
+        kind, fields = about.of_the_body.get("Content-Type", "").lower(), about.headers
+        if resolution.head.status != 200 or not kind.startswith(_PAGE_TYPES):
             return None
-        if "Content-Encoding" in fields or not may_transform(found.resolution.head.fields):
+        if "Content-Encoding" in about.of_the_body or not may_transform(resolution.head.fields):
             return None
         if not without_query(f"/{asked.target}").endswith("/"):
             fields["Vary"] = f"{fields['Vary']}, Accept" if "Vary" in fields else "Accept"
@@ -114,7 +107,7 @@ class OriginRoutes:
             return None
         roots = {name.decode(): origin.root for name, origin in origins.items()}
         place = f"{asked.origin.decode()}/{asked.target}"
-        return LinkRewriter(found.resolution.path, place, roots, is_json="json" in kind)
+        return LinkRewriter(resolution.path, place, roots, is_json="json" in kind)
 
 
 def closed_origins(catalogue: Catalogue, request: Request) -> Collection[bytes]:
@@ -126,6 +119,8 @@ def closed_origins(catalogue: Catalogue, request: Request) -> Collection[bytes]:
 
 def _target(request: Request, origin: bytes) -> str:
     """The path and query below the origin, as they were spelt, but for `.` and `..`."""
+    if (plain := _PLAIN_TARGET.fullmatch(request.target)) and plain[1] == origin:
+        return plain[2].decode()
     spelt = quote(origin_form(request.target), safe=_AS_SPELT)
     path, mark, query = spelt.partition("?")
     parts: list[str] = []

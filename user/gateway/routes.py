@@ -95,7 +95,7 @@ class Gateway:
                 await look_up(self._loop, self._user, name)
         catalogue = self._user.sync.catalogue
         name = catalogue.resolve(name)
-        if catalogue.current(name) or catalogue.origin_of(name):
+        if catalogue.origin_of(name) or catalogue.current(name):
             return await self._file(request, name)
         if name in catalogue.origins:
             return _to_folder(request)
