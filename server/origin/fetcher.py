@@ -97,14 +97,12 @@ class Fetcher:
             sent.pop("authorization", None)
         elif request.origin in self._credentials:
             sent["authorization"] = self._credentials[request.origin]
-        configured = any(
-            urls.target_below(r, hop.url) is not None for r in self._store.roots.values()
-        )
+        roots = self._store.roots.values()
+        is_configured = any(urls.target_below(one, hop.url) is not None for one in roots)
+        led_from = "" if is_configured else root
 
         async def get(extra: Fields) -> Reply:
-            return await self._client.get(
-                hop.url, {**sent, **extra}, led_from=root * (not configured)
-            )
+            return await self._client.get(hop.url, {**sent, **extra}, led_from=led_from)
 
         return for_clients(await get(more), urls.without_query(hop.url), get)
 
