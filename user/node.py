@@ -341,7 +341,9 @@ class User(Node):
         elif self.now - look_up.since <= self.tuning.request_timeout_s * patience:
             return False
         elif unsettled:
-            look_up.callback(FetchError(f"the source file {name} is still being written"))
+            look_up.callback(
+                FetchError(f"the source file {name} is still being written, or keeps changing")
+            )
         else:
             why = self.why_no_path()
             look_up.callback(

@@ -75,7 +75,7 @@ class Library:
         elif self.problem:
             return Refusal(self.problem, final=True)
         if source.name in self.edition.catalogue.unsettled:
-            return Refusal("the source file is still being written")
+            return Refusal("the source file is still being written, or keeps changing")
         reason = self._next_feedback.suspects.get(source) or self._feedback.suspects.get(source)
         return Refusal(reason) if reason else None
 

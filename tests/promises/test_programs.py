@@ -7,6 +7,7 @@ fields are compared here; tests/coding holds the loads to independent figures.
 import json
 import re
 import tomllib
+from fnmatch import fnmatch
 from pathlib import Path
 
 import pytest
@@ -90,10 +91,17 @@ def test_the_examples_of_the_api_run(manual, folder):
     assert Path("pairs/user-6/file-6").read_bytes() == folder["file-6"]
 
 
+def _is_deliberate(loss):
+    """A break allows a field to be null, but not to be gone."""
+    path = loss.split()[0]
+    return loss.endswith("and is None") and any(fnmatch(path, name) for name in BREAKS)
+
+
 def lost_fields(release, manual, *words):
     old = manual.fields_of(json.loads(release.run(*words, "--json")))
     assert old, words
-    return losses(old, json.loads(invoke(*words, "--json").stdout))
+    lost = losses(old, json.loads(invoke(*words, "--json").stdout))
+    return [loss for loss in lost if not _is_deliberate(loss)]
 
 
 def test_the_plans_in_the_docs_have_their_fields(latest_release, manual, folder):

@@ -187,7 +187,7 @@ def test_a_source_that_keeps_changing_is_reported_in_time(library, contents):
         with open(library / "file-1", "ab") as file:
             file.write(b"more")
         pass_time(net, 0.05)
-    assert "'file-1'" in str(fetch.result) and "being written" in str(fetch.result)
+    assert "'file-1'" in str(fetch.result) and "chang" in str(fetch.result)
     assert net.now - began < 20 + 2
 
 
