@@ -40,9 +40,13 @@ def target_below(root: str, url: str) -> str | None:
     return target
 
 
-def adds_slash(url: str, location: str) -> bool:
-    """A client must follow such a redirect itself, or it would misread the page's links."""
-    return unquote_to_bytes(location) == unquote_to_bytes(without_query(url)) + b"/"
+def is_last_hop(url: str, location: str, *, is_first: bool) -> bool:
+    """Whether the response to this URL is the one for the client. `location` is empty unless it
+    redirects. A client must itself follow a first redirect that only adds a slash, or it would
+    misread the page's links."""
+    if not location:
+        return True
+    return is_first and unquote_to_bytes(location) == unquote_to_bytes(without_query(url)) + b"/"
 
 
 def path_of(origin: bytes, target: str) -> bytes:

@@ -49,7 +49,11 @@ class Fetcher:
         self._credentials = {name.encode(): value for name, value in credentials.items()}
         self._signed = SignedLinks(feed.store)
 
-    def stored_for(self, hop: Hop) -> list[Stored]:
+    def latest(self, hop: Hop) -> Stored | None:
+        """The newest stored response that suits the request, fresh or not."""
+        return next(iter(self._stored_for(hop)), None)
+
+    def _stored_for(self, hop: Hop) -> list[Stored]:
         resources = [hop.resource]
         if hop.target is not None:
             resources.append(urls.former_resource(self._root(hop), hop.target))
@@ -59,7 +63,7 @@ class Fetcher:
         self, hop: Hop, on_progress: Callable[[], None], *, conditional: bool = True
     ) -> Stored | Unstored:
         """Raises OriginError. `on_progress` hears that a body is coming at a fair pace."""
-        asked_s, old = self._store.now_s(), next(iter(self.stored_for(hop)), None)
+        asked_s, old = self._store.now_s(), self.latest(hop)
         if not conditional or "authorization" in hop.request.fields:
             checked, conditions = None, {}
         elif old:
@@ -148,7 +152,7 @@ class Fetcher:
         request = hop.request.fields
         is_own = "authorization" in request or "no-store" in caching.wishes(request)
         if _tells_of_the_resource(head.status) and not is_own:
-            self._store.withdraw(self.stored_for(hop), head.asked_s)
+            self._store.withdraw(self._stored_for(hop), head.asked_s)
 
     async def _passing(
         self, hop: Hop, reply: Reply, head: Head, location: str, held: contextlib.ExitStack
@@ -193,7 +197,7 @@ class Fetcher:
                     await asyncio.sleep(0)  # A quick origin must not keep the thread to itself.
         except OSError as error:
             why = with_cure(error, "--origin-disk")
-        if any(_differs(old, new.head, reply.length) for old in self.stored_for(hop)):
+        if any(_differs(old, new.head, reply.length) for old in self._stored_for(hop)):
             self._withdraw_outdated(hop, new.head)
         reply.chunks = self._from_the_start(draft, chunk, reply.chunks)
         passing = await self._passing(hop, reply, new.head, "", held)
@@ -220,7 +224,7 @@ class Fetcher:
     def _put(self, hop: Hop, new: Stored, draft: Draft | None) -> Stored:
         """A body is named after its own URL if clients can ask for that, and else after the
         request. So it is where that request is pinned."""
-        origin, target, olds = hop.request.origin, hop.request.target, self.stored_for(hop)
+        origin, target, olds = hop.request.origin, hop.request.target, self._stored_for(hop)
         if olds and new.head.asked_s < olds[0].head.asked_s <= self._store.now_s():
             return olds[0]  # A later fetch has overtaken this one.
         is_pinned = urls.path_of(origin, target) in self._room.pins

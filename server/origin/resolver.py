@@ -50,12 +50,8 @@ class Resolver:
     def __init__(
         self, feed: OriginFeed, fetcher: Fetcher, on_health: Callable[[bytes, str], None]
     ) -> None:
-        self._feed, self._store, self._fetcher, self._on_health = (
-            feed,
-            feed.store,
-            fetcher,
-            on_health,
-        )
+        self._feed, self._store = feed, feed.store
+        self._fetcher, self._on_health = fetcher, on_health
         self._shared: dict[bytes, _Fetch] = {}  # By resource.
         self._running = defaultdict[bytes, set[asyncio.Task[Stored | Unstored]]](set)  # By origin.
         self._turns = defaultdict[bytes, asyncio.Semaphore](lambda: asyncio.Semaphore(_TURNS))
@@ -80,7 +76,7 @@ class Resolver:
             if isinstance(response, Unstored) and head.location:
                 response.close()
                 personal = True
-            if not head.location or (moved_s is None and urls.adds_slash(hop.url, head.location)):
+            if urls.is_last_hop(hop.url, head.location, is_first=moved_s is None):
                 return _resolved(hop, response, since_s, moved_s)
             moved_s, url = max(moved_s or 0, head.modified_s), response.location
             hop = Hop(request, url, urls.target_below(root, url), personal)
@@ -97,7 +93,7 @@ class Resolver:
         self, hop: Hop, since_s: float, patient_until: float, lost: bytes
     ) -> Stored | Unstored:
         fields, now_s = hop.request.fields, self._store.now_s()
-        stored = self._stored(hop)
+        stored = self._fetcher.latest(hop)
         if stored and lost and stored.head.key == lost:
             return await _result_of(self._start(hop, share=True, conditional=False))
         if stored and self._will_do(stored.head, hop, since_s):
@@ -112,9 +108,6 @@ class Resolver:
         if not (stored and caching.may_stand_in(stored.head, now_s)):
             return await self._fetched(hop, since_s)
         return await self._fetched_or_stale(hop, since_s, patient_until)
-
-    def _stored(self, hop: Hop) -> Stored | None:
-        return next(iter(self._fetcher.stored_for(hop)), None)
 
     def _will_do(self, head: Head, hop: Hop, since_s: float, *, just_came: bool = False) -> bool:
         fields, changed_s = hop.request.fields, self._store.changed_s.get(hop.request.origin, 0.0)
@@ -153,7 +146,7 @@ class Resolver:
                 fetching.cancel()
 
     def _stand_in(self, hop: Hop) -> Stored | None:
-        stored = self._stored(hop)
+        stored = self._fetcher.latest(hop)
         return stored if stored and caching.may_stand_in(stored.head, self._store.now_s()) else None
 
     async def _fetched(self, hop: Hop, since_s: float) -> Stored | Unstored:
@@ -174,7 +167,8 @@ class Resolver:
             async with self._turns[origin]:
                 while len(self._running[origin]) >= _MAX_FETCHES:
                     await asyncio.wait(self._running[origin], return_when=asyncio.FIRST_COMPLETED)
-                if (stored := self._stored(hop)) and self._will_do(stored.head, hop, since_s):
+                stored = self._fetcher.latest(hop)
+                if stored and self._will_do(stored.head, hop, since_s):
                     return stored  # It came while this request waited for its turn.
                 if joins and hop.resource in self._shared:
                     continue

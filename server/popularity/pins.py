@@ -1,11 +1,11 @@
 """Which files the operator's `--pin` patterns name."""
 
 import fnmatch
-import itertools
 import os
 import re
 from collections.abc import Collection, Iterable
 
+from srds.common.model.patterns import ancestry
 from srds.common.model.text import quoted
 
 
@@ -18,10 +18,8 @@ class Pins:
     def __bool__(self) -> bool:
         return bool(self._patterns)
 
-    def __contains__(self, name: object) -> bool:
-        return isinstance(name, bytes) and any(
-            _matches(pattern, name) for pattern in self._patterns.values()
-        )
+    def __contains__(self, name: bytes) -> bool:
+        return any(_matches(pattern, name) for pattern in self._patterns.values())
 
     def warnings(self, names: Collection[bytes]) -> list[str]:
         """One for each pattern that matches none of these names. It may be a typing error."""
@@ -33,6 +31,4 @@ class Pins:
 
 
 def _matches(pattern: re.Pattern[bytes], name: bytes) -> bool:
-    parts = name.split(b"/")
-    paths = itertools.accumulate(parts, lambda head, part: head + b"/" + part)
-    return any(map(pattern.match, {*parts, *paths}))
+    return any(map(pattern.match, {*name.split(b"/"), *ancestry(name)}))

@@ -52,6 +52,16 @@ def interrupt(site, demand, after_bytes):
     return had
 
 
+def start_today_and_check_the_caches(site, contents, old_loads):
+    """The files of `wants(0)` are still whole at their users, and others cost what they did."""
+    site.start(TODAY)
+    site.wait_ready()
+    deliver(site, contents, wants(0))
+    assert set(site.received().values()) == {0}, "a finished download was sent again"
+    deliver(site, contents, wants(2), Srds_Party="6")
+    assert server_payload(site) == pytest.approx(old_loads, rel=0.01)
+
+
 def keys_and_configuration(folder):
     return {p: p.read_bytes() for p in (*folder.glob("keys/*/*"), *folder.glob("srds.toml"))}
 
@@ -94,12 +104,7 @@ def test_whole_files_are_cut_into_stripes_once(release, library, tmp_path, optio
         site.wait_ready()
         assert site.status()["stripe_bytes"] > 0 and 0 < site.sent("placement_bytes") <= first_fill
         site.stop()
-        site.start(TODAY)
-        site.wait_ready()
-        deliver(site, contents, wants(0))
-        assert set(site.received().values()) == {0}, "a finished download was sent again"
-        deliver(site, contents, wants(2), Srds_Party="6")
-        assert server_payload(site) == pytest.approx(old_loads, rel=0.01)
+        start_today_and_check_the_caches(site, contents, old_loads)
         deliver(site, contents, wants(1))
         assert site.sent("placement_bytes") == 0
         assert keys_and_configuration(site.folder) == written
@@ -132,13 +137,7 @@ def test_nothing_is_sent_again_and_the_load_is_the_same(release, library, tmp_pa
         had = interrupt(site, wants(1), sum(old_loads) * 2 // 3)
         written = keys_and_configuration(site.folder)
 
-        site.start(TODAY)
-        site.wait_ready()
-        deliver(site, contents, wants(0))
-        assert set(site.received().values()) == {0}, "a finished download was sent again"
-
-        deliver(site, contents, wants(2), Srds_Party="6")
-        assert server_payload(site) == pytest.approx(old_loads, rel=0.01)
+        start_today_and_check_the_caches(site, contents, old_loads)
 
         before = site.received()
         deliver(site, contents, wants(1))

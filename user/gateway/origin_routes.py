@@ -30,7 +30,8 @@ from srds.user.origin.known import Found
 
 _PAGE_TYPES = ("text/html", "application/xhtml+xml", "application/vnd.pypi.simple.")
 _WHOLE_PAGE_BYTES = 256 << 10  # A page up to this size is sent with its length.
-_PLAIN_TARGET = re.compile(rb"/files/([^/]+)/((?:[\w%+~-][\w%+~.-]*/?)*+)")  # As most are.
+_PLAIN_PART = rb"[\w%+~-][\w%+~.-]*"  # As most are: it needs no quoting, and is not `.` or `..`.
+_PLAIN_TARGET = re.compile(rb"/files/([^/]+)/((?:%s/)*(?:%s)?)" % (_PLAIN_PART, _PLAIN_PART))
 _AS_SPELT = URL_CHARACTERS + '"<>\\^`{|}'
 
 
@@ -58,7 +59,7 @@ class OriginRoutes:
             return response
 
     def _check_access(self, request: Request, origin: bytes) -> None:
-        if request.is_from_anyone and origin in closed_origins(self._user.sync.catalogue, request):
+        if origin in closed_origins(self._user.sync.catalogue, request):
             raise OriginFailedError(
                 f"the origin {quoted(origin)} has credentials, and anyone can reach this gateway: "
                 "give the gateway --http-password-file, or the server --open-origin",

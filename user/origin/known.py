@@ -33,7 +33,7 @@ def known_response(
         is_fresh = caching.is_fresh(head, request.fields, now_s, origin.changed_s)
         if not (is_fresh or (stale and caching.may_stand_in(head, now_s))):
             return None
-        if not head.location or (moved_s is None and urls.adds_slash(url, head.location)):
+        if urls.is_last_hop(url, head.location, is_first=moved_s is None):
             entry = catalogue.body_of(head)
             found = Found(Resolution(head, Use.STORED, path, moved_s), entry)
             return found if entry or not head.key else None
