@@ -65,18 +65,18 @@ def paused_clients(folder):
 
 def large_folders(folder):
     """The gateway alone, on 200,000 files in 2,000 folders and then in one"""
-    user = SimpleNamespace(name="user-1", sync=SimpleNamespace())
+    user = SimpleNamespace(name="user-1", replica=SimpleNamespace())
     listener = socket.create_server(("127.0.0.1", 0))
     port, stop = listener.getsockname()[1], http_server.start(listener, Gateway(None, user, None))
 
     def offer(names):
         entries = tuple(Entry(name, MIB, bytes(32), modified_s=10**9) for name in sorted(names))
-        user.sync.catalogue = Catalogue(serial=1, entries=entries)
+        user.replica.catalogue = Catalogue(serial=1, entries=entries)
 
     offer(b"pool/%04d/package-%d.deb" % (n // 100, n) for n in range(_FILES))
     yield Row("a page of 100 files, ms", _milliseconds(port, "/files/pool/1000/", 20))
     yield Row("a page of 2,000 folders, ms", _milliseconds(port, "/files/pool/", 20))
-    user.sync.catalogue = user.sync.catalogue.copy()
+    user.replica.catalogue = user.replica.catalogue.copy()
     yield Row("the first page after a change, ms", _milliseconds(port, "/files/pool/1000/", 1))
     offer([b"pool/0000/a", *(b"pool/package-%d.deb" % n for n in range(_FILES - 1))])
     yield Row("a page of 200,000 files, ms", _milliseconds(port, "/files/pool/", 3))

@@ -10,10 +10,11 @@ from msgspec.structs import replace
 from srds.common.model.network import SERVER, Network
 from srds.common.model.settings import Tuning
 from srds.common.model.status import NodeStatus
-from srds.common.net.node import Chore, Node, Wires
-from srds.common.store.cache import Cache, NotCachedError
-from srds.common.store.storage import Folder
-from srds.common.sync.node_sync import NodeSync
+from srds.common.net.node import Node, Wires
+from srds.common.store.cache import NotCachedError
+from srds.common.store.storage import Disk
+from srds.common.sync.cache_keeper import CacheKeeper
+from srds.common.sync.replica import Replica
 from srds.common.wire.fields import StripeId
 from srds.common.wire.fill_messages import Pages
 from srds.common.wire.messages import (
@@ -21,7 +22,6 @@ from srds.common.wire.messages import (
     AskUpload,
     Credit,
     Data,
-    Hashes,
     Notice,
     Offer,
     Over,
@@ -46,27 +46,33 @@ class Relay(Node):
         network: Network,
         wires: Wires,
         tuning: Tuning,
-        state: Folder,
-        cache: Folder,
+        disk: Disk,
         verify_key: bytes | None,
         first_ask: int,
     ) -> None:
         self._users = network.below(name)
         super().__init__(name, [SERVER], self._users, wires, tuning)
-        self.sync = NodeSync(self, state, Cache(cache), verify_key, first_ask)
+        self.replica = Replica(self, disk, verify_key, first_ask, downloads_bytes=0)
+        self.store = self.replica.store
+        self._keeper = CacheKeeper(self, self.replica)
         self._taken = dict.fromkeys(self._users, 0)  # Frames, as each user's credit counts them.
         self._sent_by_credit: dict[str, int] = {}  # Bytes sent to each, up to its last credit.
-        self._scrubbing: set[bytes] = set()
         self._uploads = OpenUploads()
         self._notices: dict[str, Notice] = {}
         self._helpers = {user for user, _ in network.named_upload_links}
 
+    @property
+    def _offered(self) -> int:
+        """The serial of the server's catalogue, or 0."""
+        return self.replica.fetcher.sources.get(SERVER, 0)
+
     def summary(self) -> NodeStatus:
-        return self.sync.summary("relay")
+        return self._keeper.summary("relay")
 
     def on_link(self, peer: str, up: bool) -> None:
         if peer == SERVER:
-            self.sync.lose(SERVER)
+            self.replica.lose(SERVER)
+            self._keeper.lose(SERVER)
             self._uploads = OpenUploads()
         else:
             self._uploads.on_helper_lost(peer)
@@ -84,8 +90,9 @@ class Relay(Node):
             if frame := self._uploads.on_upload(peer, message):
                 self._forward(frame, payload)
         elif isinstance(message, UserRequest | Report) and message.node == peer:
-            if isinstance(message, Ask) and message.distrust:
-                self._scrub(message.key)
+            doubted = isinstance(message, Ask) and message.distrust and message.key
+            if doubted and (entry := self.replica.entry_of(doubted)):
+                self.replica.disk_checks.doubt(entry)
             self.send(SERVER, message)
         else:
             raise FormatError(f"a user may not send this {type(message).__name__}")
@@ -106,15 +113,15 @@ class Relay(Node):
                 else:
                     self.links[SERVER].owe_credit(0, self.now)
             case Offer():
-                if self.sync.paths.get(SERVER) != message.catalogue:
+                if SERVER not in self.replica.linked or self._offered != message.catalogue:
                     self.beat_soon()
-                self.sync.on_offer(SERVER, message)
+                self.replica.on_offer(SERVER, message)
                 self._notices = message.notices
             case Pages(node=self.name):
-                self.sync.on_pages(SERVER, message, payload)
+                self.replica.fetcher.on_pages(SERVER, message, payload)
             case Over(node=self.name):
-                self.sync.on_over(SERVER, message)
-            case Pages() | Hashes() | Over() | Blame() | Answer() | NoAnswer() | Passing() if (
+                self.replica.fetcher.on_over(SERVER, message)
+            case Pages() | Over() | Blame() | Answer() | NoAnswer() | Passing() if (
                 message.node in self._taken
             ):
                 self.send(message.node, message, payload)
@@ -137,29 +144,20 @@ class Relay(Node):
             data, position = memoryview(payload)[position:][: item.length], position + item.length
             for term in item.terms:
                 ranges = unpack_ranges(term.ranges)
-                self.sync.filler.on_data(frame.stripes[term.stripe], ranges, data, frame.helper)
+                self._keeper.filler.on_data(frame.stripes[term.stripe], ranges, data, frame.helper)
 
     def _recall(self, stripe: StripeId, ranges: list[tuple[int, int]], into: memoryview) -> bool:
         try:
-            self.sync.cache.gather(stripe, ranges, into)
+            self.store.cache.gather(stripe, ranges, into)
         except NotCachedError:
             self.beat_soon()  # The server plans without this entry once it hears.
             return False
         return True
 
-    def _scrub(self, key: bytes) -> None:
-        """A user rebuilt a wrong file, and this cache may be why."""
-
-        def chore() -> Chore:
-            yield from self.sync.cache.scrub([key])
-            self._scrubbing.discard(key)
-
-        if key in self.sync.cache.held and key not in self._scrubbing:
-            self._scrubbing.add(key)
-            self.chores.append(chore())
-
     def work(self) -> float:
-        return min(self.sync.work(), self.grant_credit(SERVER, self._credit))
+        return min(
+            self._keeper.work(), self.replica.work(), self.grant_credit(SERVER, self._credit)
+        )
 
     def _credit(self, seen: int) -> Credit:
         behind = ((user, self.links[user].frames_out - n) for user, n in self._taken.items())
@@ -167,11 +165,10 @@ class Relay(Node):
 
     def heartbeat(self) -> None:
         self._report()
-        paths = self.sync.paths
-        offer = Offer(SERVER in paths, paths.get(SERVER, 0), "" if paths else self.problem)
-        offer = replace(offer, clock_s=self.sync.server_clock.time_s(self.now) or 0.0)
+        linked, clock_s = bool(self.replica.linked), self.replica.server_clock.time_s(self.now)
+        offer = Offer(linked, self._offered, "" if linked else self.problem, {}, clock_s or 0.0)
         for user in self._users:
-            if paths and (notice := self._notices.get(user)):
+            if linked and (notice := self._notices.get(user)):
                 own = Offer(False, 0) if notice.unknown else offer
                 self.send(user, replace(own, problem=notice.text))
             else:
@@ -180,4 +177,4 @@ class Relay(Node):
     def _report(self) -> None:
         users = {user: self.links[user].sent for user in self._users if self.links[user].up}
         uploads = {user: self.links[user].received for user in users if user in self._helpers}
-        self.send(SERVER, replace(self.sync.report(SERVER), users=users, uploads=uploads))
+        self.send(SERVER, replace(self._keeper.report(SERVER), users=users, uploads=uploads))

@@ -1,7 +1,6 @@
 """The server: it publishes the library, fills caches, and delivers what users ask for."""
 
 import copy
-import functools
 import itertools
 import statistics
 from collections.abc import Collection
@@ -9,16 +8,21 @@ from collections.abc import Collection
 from msgspec.structs import replace
 
 from srds.coding.schemes import Scheme
-from srds.common.model.errors import SrdsError
 from srds.common.model.network import SERVER, Network
 from srds.common.model.settings import Settings, Tuning
 from srds.common.model.status import NodeStatus, PlanSummary, Status
 from srds.common.net.node import Node, Wires
 from srds.common.store.catalogue import Catalogue
-from srds.common.wire.fill_messages import AskCatalogue, AskIndexes, AskParts, Holdings, Requested
+from srds.common.wire.fill_messages import (
+    AskCatalogue,
+    AskHashes,
+    AskIndexes,
+    AskParts,
+    Holdings,
+    Requested,
+)
 from srds.common.wire.messages import (
     Ask,
-    AskHashes,
     Credit,
     Offer,
     Report,
@@ -29,7 +33,6 @@ from srds.common.wire.origin_messages import OriginAsk
 from srds.common.wire.packing import FormatError
 from srds.common.wire.upload_messages import Blame, Kept
 from srds.server.delivery.dispatcher import Dispatcher
-from srds.server.delivery.hash_lists import HashLists
 from srds.server.delivery.holdings import Holders
 from srds.server.delivery.overs import Ending
 from srds.server.delivery.planning import Plans
@@ -38,7 +41,7 @@ from srds.server.delivery.steps import Steps
 from srds.server.delivery.threads import Spawn
 from srds.server.library.publisher import Edition, Publisher
 from srds.server.library.served import Library
-from srds.server.library.sources import SourceChangedError, SourceReader
+from srds.server.library.sources import SourceReader
 from srds.server.links.links import Links
 from srds.server.links.queue import Sender, take_turns
 from srds.server.links.roster import Roster
@@ -72,15 +75,16 @@ class Server(Node):
         self.outlets = outlets = Links(network, self.roster, self, first_share)
         self.reader = SourceReader()
         self.library = Library(self, publisher, spawn, origin_access)
-        self.holders, self._replies = Holders(outlets.names), Replies(outlets, spawn)
+        self.holders = Holders(outlets.names)
+        self._replies = Replies(outlets, spawn, self.library.source_changed)
         steps = Steps(outlets, Plans(scheme, settings), self.reader, spawn, first_share)
         self.delivery = Dispatcher(
             self, network, outlets, self.library, self.holders, steps, self._who_is_coming
         )
         self._turns = itertools.count()
-        self._hash_lists, self._tier_watch = HashLists(), TierWatch(publisher.tiering)
+        self._tier_watch = TierWatch(publisher.tiering)
         self._notices = Notices(network, settings.cache)
-        self._network, self._settings, self._spawn = network, settings, spawn
+        self._network, self._settings = network, settings
 
     @property
     def edition(self) -> Edition | None:
@@ -111,9 +115,7 @@ class Server(Node):
         if isinstance(message, Report):
             self._on_report(peer, node, message)
             self._notices.on_report(peer, message, self.now)
-        elif message.node == peer and isinstance(
-            message, Ask | AskHashes | Kept | Blame | OriginAsk
-        ):
+        elif message.node == peer and isinstance(message, Ask | Kept | Blame | OriginAsk):
             raise FormatError(f"a relay may not send its own {type(message).__name__}")
         elif isinstance(message, Kept):
             self.holders.on_kept(node, message)
@@ -127,11 +129,8 @@ class Server(Node):
                 self.delivery.on_ask(node, message, peer)
             case AskParts():
                 self.delivery.fills.on_ask(node, message, peer)
-            case AskCatalogue() | AskIndexes():
+            case AskCatalogue() | AskHashes() | AskIndexes():
                 self._replies.on_ask(relay, message, edition)
-            case AskHashes() if source := edition.sources.get(message.key):
-                make = functools.partial(self.library.publisher.block_hashes, source)
-                self._hash_lists.on_ask(relay, message, lambda: self._spawn(make))
             case Holdings():
                 readable = edition.descends_from(message.catalogue)
                 self.holders.on_holdings(node, message if readable else None)
@@ -181,9 +180,7 @@ class Server(Node):
         pause, library, steps = self.library.work(self.now), self.library, self.delivery.steps
         may_fill = library.in_hours and not library.problem
         if edition := self.edition:
-            self._answer_hashes()
-            for fault in self._replies.make_indexes(edition) if may_fill else ():
-                library.source_changed(fault)
+            self._replies.work(edition, may_fill=may_fill)
         pause = min(pause, self.delivery.work(), self.outlets.fill_pause_s(self.now))
         senders: list[Sender] = [*self._replies.senders(may_fill=may_fill)]
         senders += steps.senders(may_fill=may_fill)
@@ -195,15 +192,6 @@ class Server(Node):
         if not steps and not self.delivery.downloads.asks.by_user:
             self.reader.close()
         return pause
-
-    def _answer_hashes(self) -> None:
-        try:
-            for relay, header, page in self._hash_lists.answers(self._replies.has_room_for_hashes):
-                self._replies.send_hashes(relay, header, page)
-        except SourceChangedError as error:
-            self.library.source_changed(error)
-        except (SrdsError, OSError) as error:
-            self.complain(f"cannot read a file's block hashes: {error}")
 
     def party_summary(self) -> PlanSummary:
         note = self.edition.placement.note if self.edition else ""

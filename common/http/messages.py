@@ -43,7 +43,7 @@ class Request:
 
 
 @dataclass(slots=True)
-class Plenty:
+class PartialWrite:
     """More of a body than a paused client may hold in memory. The sender takes what the client has
     room for and empties `data`. The body's next chunk then begins after the `taken` bytes."""
 
@@ -51,7 +51,7 @@ class Plenty:
     taken: int = 0
 
 
-Chunk = bytes | Plenty
+Chunk = bytes | PartialWrite
 
 
 @dataclass(slots=True)

@@ -7,7 +7,7 @@ import time
 from collections.abc import Awaitable, Callable
 from http import HTTPStatus
 
-from srds.common.http.messages import Chunk, Plenty, Request, Response, http_date
+from srds.common.http.messages import Chunk, PartialWrite, Request, Response, http_date
 from srds.common.http.tls import Session
 
 CHUNK_BYTES = 64 << 10  # Each paused client holds one in memory.
@@ -91,7 +91,7 @@ class Sender:
         return opening + head.encode("latin-1")
 
     def _send_chunk(self, head: bytes, chunk: Chunk, *, chunked: bool) -> None:
-        if isinstance(chunk, Plenty):
+        if isinstance(chunk, PartialWrite):
             # The kernel takes what it can. One chunk more makes the transport wait for room.
             sent = 0 if chunked or self.session else self._send_directly(chunk.data)
             more = bytes(chunk.data[sent : sent + CHUNK_BYTES])

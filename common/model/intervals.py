@@ -46,11 +46,21 @@ class Intervals:
         place = bisect_right(self._edges, offset)
         return not length or (place % 2 == 1 and self._edges[place] >= offset + length)
 
+    def first(self) -> Range:
+        return self._edges[0], self._edges[1] - self._edges[0]
+
+    def within(self, offset: int, length: int) -> list[Range]:
+        """The parts of this range that are in the set."""
+        return self._parts(offset, length, inside=True)
+
     def gaps(self, offset: int, length: int) -> list[Range]:
         """The parts of this range that are not in the set."""
+        return self._parts(offset, length, inside=False)
+
+    def _parts(self, offset: int, length: int, *, inside: bool) -> list[Range]:
         edges, stop = self._edges, offset + length
         first, last = bisect_right(edges, offset), bisect_left(edges, stop)
-        points = [offset, *edges[first:last], stop][first % 2 :]
+        points = [offset, *edges[first:last], stop][(first + inside) % 2 :]
         return [(a, b - a) for a, b in zip(points[::2], points[1::2], strict=False) if b > a]
 
 
@@ -71,7 +81,7 @@ def joined(ranges: Iterable[Range]) -> list[Range]:
 def chunks(
     ranges: Iterable[Range], limit: int, max_ranges: int, skip: int = 0
 ) -> Iterator[tuple[list[Range], int]]:
-    """The ranges past their first `skip` bytes, in lots of at most `limit` bytes, with sizes."""
+    """The ranges past their first `skip` bytes, in chunks of at most `limit` bytes, with sizes."""
     chunk: list[Range] = []
     size = 0
     for offset, length in ranges:

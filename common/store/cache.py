@@ -13,6 +13,7 @@ from srds.common.model.lru import Lru
 from srds.common.store.cache_entry import CHECKSUM_BYTES, HEADER, NotCachedError, OpenEntry
 from srds.common.store.catalogue import Entry
 from srds.common.store.draft import STEP_BYTES, Draft
+from srds.common.store.partial import PARTIAL
 from srds.common.store.storage import Blob, Folder
 from srds.common.wire.fields import StripeId
 from srds.common.wire.fill_messages import Index
@@ -22,7 +23,6 @@ __all__ = ["Cache", "NotCachedError"]
 
 _OPEN_ENTRIES = 128
 _OPENING_BYTES = 64 << 10  # Opening a file takes about as long as reading this much.
-_DRAFT = ".part"
 _SHORTAGES = (errno.EMFILE, errno.ENFILE, errno.ENOMEM)  # These say nothing about an entry.
 
 
@@ -57,7 +57,7 @@ class Cache:
         # The files from before the start, until `assign` claims them. The entries among them are
         # also in `_found`, by key in hex, since one under an old stamp is of use too.
         self._unclaimed = set(folder.names())
-        self._found = {n.partition(".")[0]: n for n in self._unclaimed if not n.endswith(_DRAFT)}
+        self._found = {n.partition(".")[0]: n for n in self._unclaimed if not n.endswith(PARTIAL)}
         self._unwatched: list[bytes] = []  # Left for `drop_vanished` in this pass.
 
     def assign(self, key: bytes, stamp: bytes, about_bytes: int, file_bytes: int = 0) -> bool:
@@ -74,7 +74,7 @@ class Cache:
         self._stamps.pop(key, None)
         if stamp:
             self._stamps[key] = stamp
-            self._unclaimed.discard(self._name(key) + _DRAFT)
+            self._unclaimed.discard(self._name(key) + PARTIAL)
         if stamp and (name == self._name(key) or self._name(key) in self._unclaimed):
             self._unclaimed.discard(self._name(key))
             self._count(key, about_bytes)
@@ -88,8 +88,22 @@ class Cache:
             self._folder.remove(name)
         return False
 
+    @property
+    def assigned(self) -> Iterable[bytes]:
+        """The keys of all files of which it is to hold a part."""
+        return self._stamps
+
     def stamp(self, key: bytes) -> bytes:
         return self._stamps.get(key, b"")
+
+    def has_whole(self, entry: Entry) -> bool:
+        return self.held.get(entry.key, -1) >= entry.size
+
+    def read_whole(self, entry: Entry, offset: int, length: int) -> bytes:
+        """Unverified bytes of a file that is cached whole. They end where the checksum begins, so
+        the index need not be read, and any thread may call this."""
+        from_end = offset - entry.size - CHECKSUM_BYTES
+        return self._folder.read(self._name(entry.key), from_end, length)
 
     def is_moving(self, key: bytes) -> bool:
         return key in self._former or self._readable_draft(key) is not None
@@ -102,7 +116,7 @@ class Cache:
         """The disk that this file's former entry and its draft take, which its entry takes over.
         A draft from before the start counts at its apparent size."""
         former, draft = self._former.get(key), self.drafts.get(key)
-        drafted = draft.known_bytes if draft else self._size(self._name(key) + _DRAFT)
+        drafted = draft.known_bytes if draft else self._size(self._name(key) + PARTIAL)
         return drafted + (former.data_bytes if former else 0)
 
     def free_bytes(self) -> int:
@@ -140,7 +154,7 @@ class Cache:
             )
         if draft := self._readable_draft(stripe.key):
             draft.index.find(stripe)
-            return iter(draft.known(stripe.index))
+            return iter(draft.known_of_stripe(stripe.index))
         return self._entry(stripe.key).find(stripe)[0].ranges()
 
     def gather(self, stripe: StripeId, ranges: Iterable[Range], into: memoryview) -> None:
@@ -153,7 +167,7 @@ class Cache:
             elif key in self._former:
                 self._gather_former(stripe, ranges, into)
             elif draft := self._readable_draft(key):
-                draft.gather(stripe, ranges, into)
+                draft.gather_stripe(stripe, ranges, into)
             else:
                 raise NotCachedError
         except OSError as error:
@@ -191,11 +205,11 @@ class Cache:
         return found
 
     def begin_draft(self, entry: Entry, index: Index) -> None:
-        self.drafts[entry.key] = Draft(self._folder, self._name(entry.key) + _DRAFT, entry, index)
+        self.drafts[entry.key] = Draft(self._folder, self._name(entry.key), entry, index)
 
     def discard_draft(self, key: bytes) -> None:
         if self.drafts.pop(key, None) or key in self._stamps:
-            self._folder.remove(self._name(key) + _DRAFT)
+            self._folder.remove(self._name(key) + PARTIAL)
 
     def absorb_former(self, draft: Draft) -> Iterator[None]:
         """Move the bytes of the former entry into the draft, from the end. The one is cut short
@@ -219,7 +233,7 @@ class Cache:
     def adopt(self, draft: Draft) -> None:
         """Make a sealed draft the file's entry."""
         self.drop(key := draft.entry.key)
-        self._folder.rename(draft.name, self._name(key))
+        draft.finish(draft.size)
         del self.drafts[key]
         self._count(key, draft.index.data_bytes)
 
@@ -300,7 +314,8 @@ def _move(former: OpenEntry, draft: Draft) -> Iterator[None]:
                 data = memoryview(bytearray(sum(size for _, size, _ in found)))
                 former.blob.gather([(position, size) for _, size, position in found], data)
                 former.blob.truncate(found[0][2])
-                draft.write(number, [(at - stripe.offset, size) for at, size, _ in found], data)
+                ranges = [(at - stripe.offset, size) for at, size, _ in found]
+                draft.write_stripe(number, ranges, data)
                 if start:
                     yield
 

@@ -124,6 +124,15 @@ class StripeIndex:
             yield low, high - low, self.positions[place] + low - starts[place]
             place += 1
 
+    def addresses(self, position: int, length: int) -> Iterator[Range]:
+        """The inverse of `locate`: the ranges of the stripe whose bytes lie at these positions."""
+        positions, stop = self.positions, position + length
+        place = bisect_right(positions, position) - 1
+        while place < len(self.starts) and positions[place] < stop:
+            low, high = max(positions[place], position), min(positions[place + 1], stop)
+            yield self.starts[place] + low - positions[place], high - low
+            place += 1
+
     def locate(self, ranges: Iterable[Range], limit: int, first: int) -> Iterator[Range]:
         """Where the first `limit` bytes of these ranges of the stripe lie in the entry."""
         starts, stops, positions = self.starts, self.stops, self.positions

@@ -11,7 +11,7 @@ from msgspec import Meta, Struct
 from srds.common.model.settings import TierName
 from srds.common.origin.head import Head
 from srds.common.origin.urls import is_unlisted
-from srds.common.store.digest import BLOCK_BYTES
+from srds.common.store.digest import BLOCK_BYTES, block_count
 from srds.common.store.layered import Layered
 from srds.common.store.precode import Precode
 from srds.common.wire.fields import Count, Name, StripeId, Text
@@ -44,6 +44,11 @@ class Stripe(Struct, frozen=True, gc=False):
     @property
     def address_space(self) -> int:
         return self.size + _parity_bytes(self.codes)
+
+    @property
+    def blocks(self) -> range:
+        """Their numbers in the file."""
+        return range(self.offset // BLOCK_BYTES, block_count(self.offset + self.size))
 
 
 class Entry(Struct, frozen=True, array_like=True, gc=False):

@@ -14,7 +14,6 @@ from srds.common.wire.packing import Buffer, FormatError, pack
 from srds.common.wire.signing import SIGNATURE_BYTES, is_signed, sign
 
 FORMAT: Final = 4
-MAX_PAGE_BYTES = 32 << 20
 _PAGE_ITEMS = 1000  # A node reads a page within one step of its loop.
 _MAX_PAGES = 1000
 

@@ -3,7 +3,7 @@
 With the list of those hashes, a user can verify any block alone.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 from blake3 import blake3
 
@@ -11,6 +11,7 @@ from srds.common.store.storage import Blob
 
 BLOCK_BYTES = 1 << 20
 HASH_BYTES = 32
+_HASH_PAGE_BYTES = 1024 * HASH_BYTES  # After a fault, a list goes on from its last whole page.
 NO_DIGEST = "none"
 """The header `Srds-Digest` of an origin's response whose body is not sent as it is stored."""
 
@@ -32,6 +33,11 @@ def combine(block_hashes: Iterable[bytes]) -> bytes:
     for block_hash in block_hashes:
         digest.update(block_hash)
     return digest.digest()
+
+
+def hash_pages(hashes: bytes, first_block: int) -> Iterator[bytes]:
+    starts = range(first_block * HASH_BYTES, len(hashes), _HASH_PAGE_BYTES)
+    return (hashes[start : start + _HASH_PAGE_BYTES] for start in starts)
 
 
 class BlockHasher:

@@ -7,6 +7,7 @@ import os
 import shutil
 import sys
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
 
@@ -19,6 +20,7 @@ _MAX_NS = (1 << 63) - 1  # What can be stored: the years 1678 to 2262.
 # Many ranges that lie close together are picked from one read, which sweeps over their gaps. A
 # call costs about as much as reading this many bytes more.
 _MANY_RANGES, _BYTES_PER_CALL, _MAX_SWEEP_BYTES = 8, 4096, 4 << 20
+_READING = os.O_RDONLY | getattr(os, "O_NOATIME", 0)  # Noting the time of access is a write too.
 
 Fingerprint = tuple[int, int, int, int]
 """Size, mtime, ctime and inode. The ctime shows an edit that put the other times back."""
@@ -45,11 +47,28 @@ class Blob(Protocol):
 class Folder(Protocol):
     def names(self) -> list[str]: ...
     def open(self, name: str, *, create: bool = False) -> Blob: ...
+    def read(self, name: str, offset: int, length: int) -> bytes:
+        """An offset below zero counts from the file's end. Any thread may read."""
+
     def fingerprint(self, name: str) -> Fingerprint | None: ...
     def rename(self, name: str, new_name: str) -> None: ...
     def remove(self, name: str) -> None: ...
     def save(self, name: str, data: bytes) -> None: ...
     def free_bytes(self) -> int: ...
+
+
+@dataclass
+class Disk:
+    """The folders of a user or a relay."""
+
+    state: Folder
+    cache: Folder
+    downloads: Folder
+    hashes: Folder
+
+    @classmethod
+    def at(cls, path: Path) -> "Disk":
+        return cls(*(DiskFolder(path / name) for name in ("", "cache", "downloads", "hashes")))
 
 
 def load(folder: Folder, name: str) -> bytes:
@@ -130,6 +149,14 @@ class DiskFolder:
                 raise
         os.makedirs(self.path, 0o700, exist_ok=True)
         return DiskBlob(os.open(path, flags, 0o666))
+
+    def read(self, name: str, offset: int, length: int) -> bytes:
+        descriptor = os.open(self._prefix + name, _READING)
+        try:
+            start = os.lseek(descriptor, offset, os.SEEK_END) if offset < 0 else offset
+            return DiskBlob(descriptor).read(start, length)
+        finally:
+            os.close(descriptor)
 
     def fingerprint(self, name: str) -> Fingerprint | None:
         try:

@@ -8,7 +8,6 @@ from srds.common.store.catalogue import Catalogue
 from srds.common.store.catalogue_file import CatalogueFile
 from srds.common.store.changes import Change, unseal
 from srds.common.store.storage import Folder
-from srds.common.wire.packing import Buffer
 
 
 class CatalogueFollower:
@@ -28,19 +27,19 @@ class CatalogueFollower:
         """Forget what an earlier answer left unfinished."""
         self._draft, self._draft_keys, self._under_way = None, [], None
 
-    def on_page(self, sealed: Buffer) -> None:
-        self._on_page(unseal(sealed, self._verify_key))
-
-    def end_frame(self) -> None:
-        """Adopt the changes that are whole. A frame may have many, and they share one draft."""
+    def on_pages(self, pages: list[bytes]) -> bool:
+        """Adopt the changes that are whole, and say whether any were. They share one draft."""
+        for sealed in pages:
+            self._on_page(unseal(sealed, self._verify_key))
         if not self._draft or self._under_way:
-            return
+            return False
         self.catalogue, self._draft = self._draft, None
         self.touched += self._draft_keys
         self._draft_keys = []
         if not self._rewriting and self._file.needs_rewriting(self.catalogue):
             self._rewriting = True
             self._node.chores.append(self._rewrite())
+        return True
 
     def _on_page(self, page: Change) -> None:
         if not page.follows(self._under_way):

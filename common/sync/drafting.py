@@ -1,13 +1,15 @@
 """Turns drafts into cache entries: from the node's own disk, then from frames, then verified."""
 
-from collections.abc import Callable, Collection, Iterator, Sequence
-from typing import NamedTuple, Protocol
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 from srds.common.model.intervals import Intervals, Range, chunks
 from srds.common.net.node import Node
-from srds.common.store.cache import Cache, NotCachedError
+from srds.common.store.cache import NotCachedError
 from srds.common.store.catalogue import Entry
-from srds.common.store.draft import STEP_BYTES, Draft, Helped
+from srds.common.store.draft import STEP_BYTES, Draft
+from srds.common.sync.blame import Suspects
+from srds.common.sync.replica import Replica
 from srds.common.wire.fields import StripeId
 from srds.common.wire.packing import Buffer, pack_ranges
 
@@ -25,44 +27,24 @@ class Part(NamedTuple):
     received: bytes
 
 
-class PlainBytes(Protocol):
-    """Bytes of files, by their offsets. `gather_plain` may raise NotCachedError."""
-
-    def plain_ranges(self, entry: Entry) -> list[Range]: ...
-
-    def gather_plain(self, entry: Entry, ranges: list[Range], into: memoryview) -> None: ...
-
-
-class Downloaded(Protocol):
-    """A user. Its cache is filled from its `downloads` before anything is sent."""
-
-    def is_fetching(self, key: bytes) -> bool:
-        """Whether more of this file is about to be among them."""
-
-    def blame(self, helper: str, key: bytes, coded_with: Collection[bytes]) -> None: ...
-
-    @property
-    def downloads(self) -> PlainBytes: ...
-
-
 class Drafting:
     """A draft ends in `on_filled`, or is discarded with `on_failed`: for an error of the disk, or
     with None if it did not match its hash.
 
-    `wary` has the files whose last draft did not match, each with what helpers had written. The
-    next draft takes nothing from helpers or from the downloads.
+    `mismatched` has the files whose last draft did not match, each with what helpers had written.
+    The next draft takes nothing from helpers or from the downloads.
     """
 
     def __init__(
         self,
         node: Node,
-        cache: Cache,
-        downloaded: Downloaded | None,
+        replica: Replica,
         on_filled: Callable[[bytes], None],
         on_failed: Callable[[bytes, OSError | None], None],
     ) -> None:
-        self.wary: dict[bytes, list[Helped]] = {}
-        self._node, self._cache, self._downloaded = node, cache, downloaded
+        self.mismatched: dict[bytes, Suspects] = {}
+        self._node, self._disk_checks = node, replica.disk_checks
+        self._cache, self._downloads = replica.store.cache, replica.store.downloads
         self._on_filled, self._on_failed = on_filled, on_failed
         self._writing: set[bytes] = set()
 
@@ -70,15 +52,9 @@ class Drafting:
         """Whether long work on this file's draft is under way."""
         return key in self._writing
 
-    def is_fetching(self, key: bytes) -> bool:
-        return self._downloaded is not None and self._downloaded.is_fetching(key)
-
-    def is_busy(self, key: bytes) -> bool:
-        return self.is_writing(key) or self.is_fetching(key)
-
     def downloaded_ranges(self, entry: Entry) -> list[Range]:
-        usable = self._downloaded if entry.key not in self.wary else None
-        return usable.downloads.plain_ranges(entry) if usable else []
+        usable = entry.key not in self.mismatched
+        return self._downloads.whole.ranges(entry, 0, entry.size) if usable else []
 
     def prepare(self, draft: Draft, parts: list[Part]) -> Iterator[None]:
         """Take what the node has of the file, and add to `parts` what it has to ask for."""
@@ -89,13 +65,13 @@ class Drafting:
         draft = self._cache.drafts.get(key := stripe.key)
         if not draft or stripe.stripe_bytes != draft.entry.stripe_bytes or draft.is_complete:
             return False
-        if stripe.index >= draft.entry.stripe_count or (helper and key in self.wary):
+        if stripe.index >= draft.entry.stripe_count or (helper and key in self.mismatched):
             return False
         before = draft.known_bytes
         self._begin(draft, self._cache.absorb_former(draft))
         try:
             if self._is_current(draft):
-                draft.write(stripe.index, ranges, data, helper)
+                draft.write_stripe(stripe.index, ranges, data, helper)
         except OSError as error:
             self._fail(key, error)
         self._begin(draft, iter(()))
@@ -129,8 +105,8 @@ class Drafting:
         cache, plain = self._cache, self.downloaded_ranges(draft.entry)
         if plain or cache.shrinks(draft.entry.key):
             yield from cache.absorb_former(draft)
-        if plain and self._downloaded:
-            yield from _copy(draft, Intervals(plain), self._downloaded.downloads.gather_plain)
+        if plain:
+            yield from _copy(draft, Intervals(plain), self._downloads.gather)
         before = len(parts)
         yield from self._list_lacking(draft, parts)
         if len(parts) == before:
@@ -138,17 +114,23 @@ class Drafting:
 
     def _finish(self, draft: Draft) -> Iterator[None]:
         key = draft.entry.key
-        sound = yield from draft.seal()
-        if sound and (helped := self.wary.pop(key, None)) and self._downloaded:
-            for helper in (yield from draft.culprits(helped)):
-                self._downloaded.blame(helper, key, ())
+        if sound := (yield from draft.seal()):
+            suspects = self.mismatched.pop(key, Suspects())
+            for span in list(suspects.by_span):
+                for wrong in suspects.culprits(draft, span):
+                    self._disk_checks.accuse(wrong, key)
+                yield
+        else:
+            self.mismatched[key] = suspects = Suspects()
+            for offset in range(0, draft.size, STEP_BYTES) if draft.helped else ():
+                suspects.add(draft, (offset, STEP_BYTES))
+                yield
         if not self._is_current(draft):
             return
         if sound:
             self._cache.adopt(draft)
             self._on_filled(key)
         else:
-            self.wary[key] = draft.helped
             self._fail(key, None)
 
     def _fail(self, key: bytes, disk_error: OSError | None) -> None:
@@ -165,7 +147,7 @@ class Drafting:
         for number in range(entry.stripe_count):
             if number % _STRIPES_PER_TURN == _STRIPES_PER_TURN - 1:
                 yield
-            had = Intervals(draft.known(number))
+            had = Intervals(draft.known_of_stripe(number))
             for one in self._former_ranges(entry, number) if moving else ():
                 had.add(*one)
             if all(had.covers(*one) for one in draft.index.of_stripe(number)[0].ranges()):
@@ -189,7 +171,7 @@ def _copy(
     """Write those of the file's `plain` bytes that the draft lacks."""
     entry = draft.entry
     for number in range(entry.stripe_count):
-        stripe, unusable = entry.stripe(number), Intervals(draft.known(number))
+        stripe, unusable = entry.stripe(number), Intervals(draft.known_of_stripe(number))
         unusable.add(stripe.size, stripe.address_space - stripe.size)
         for offset, length in plain.gaps(stripe.offset, stripe.size):
             unusable.add(offset - stripe.offset, length)
@@ -201,7 +183,7 @@ def _copy(
                 gather(entry, [(stripe.offset + at, length) for at, length in ranges], data)
             except NotCachedError:
                 break
-            draft.write(number, ranges, data)
+            draft.write_stripe(number, ranges, data)
             yield
         if number % _STRIPES_PER_TURN == _STRIPES_PER_TURN - 1:
             yield

@@ -21,7 +21,7 @@ from srds.common.store.catalogue import Entry
 from srds.common.sync.shortfall import Shortfall
 from srds.common.wire.fill_messages import MAX_FILL_ENTRIES
 
-_LOT_BYTES = 16 << 20  # Of its files, whatever part of them this node caches.
+_BATCH_BYTES = 16 << 20  # Of its files, whatever part of them this node caches.
 _FIRST_PAUSE_S, _LONGEST_PAUSE_S = 0.5, 60.0
 _DISK_PAUSES = 20  # A write that failed was sent for nothing, so its pauses are this much longer.
 _ROOM_PAUSE_S, _LOG_PERIOD_S = 10.0, 600.0
@@ -64,7 +64,7 @@ class FillQueue:
         if self._node.now >= self._shrink_at:
             for key in list(itertools.islice(waiting, MAX_FILL_ENTRIES)):
                 entries[key] = waiting.pop(key)
-                if (size := size + entries[key].size) >= _LOT_BYTES:
+                if (size := size + entries[key].size) >= _BATCH_BYTES:
                     break
         return entries
 
@@ -83,7 +83,7 @@ class FillQueue:
         taken, size = under_way(), 0
         room = self._cache.free_bytes() - _SPARE_BYTES - sum(map(self._needed, taken))
         for _ in range(MAX_FILL_ENTRIES):
-            if size >= _LOT_BYTES or not (entry := shortfall.take(before)):
+            if size >= _BATCH_BYTES or not (entry := shortfall.take(before)):
                 break
             if (key := entry.key) in taken or key in self._paused:
                 continue

@@ -1,89 +1,80 @@
-"""Fills a node's cache, a lot of files at a time. Each lot goes through the states of `LotState`.
+"""Fills a node's cache in batches of files. Each batch goes through the states of `BatchState`.
 
-A local lot asks the server for nothing but its indexes, and never waits behind the others.
-Whatever a lot leaves unfinished goes back to the queue.
+A local batch asks the server for nothing but its indexes, and never waits behind the others.
+Whatever a batch leaves unfinished goes back to the queue.
 """
 
-from collections.abc import Iterator
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from enum import Enum, auto
 
 from srds.common.model.intervals import Range
 from srds.common.net.node import Node
-from srds.common.store.cache import Cache
 from srds.common.store.catalogue import Entry
-from srds.common.sync.drafting import Downloaded, Drafting, Part
+from srds.common.sync.drafting import Drafting, Part
+from srds.common.sync.fetcher import Ending, Priority, Want
 from srds.common.sync.fill_queue import FillQueue
+from srds.common.sync.replica import Replica
 from srds.common.sync.shortfall import Shortfall
-from srds.common.sync.upstream import PageReader, Upstream
 from srds.common.wire.fields import StripeId
-from srds.common.wire.fill_messages import MAX_PARTS, AskIndexes, AskParts, Index, Pages
-from srds.common.wire.messages import Over
+from srds.common.wire.fill_messages import MAX_PARTS, AskIndexes, AskParts, Index
 from srds.common.wire.packing import Buffer, unpack
 
-_LOTS = 3  # Two are asked for while the third is prepared, so the links never wait for one.
-# Files that have since come to rank higher get lots of their own, since the other nodes are
+_BATCHES = 3  # Two are asked for while the third is prepared, so the links never wait for one.
+# Files that have since come to rank higher get batches of their own, since the other nodes are
 # asking for them now.
-_OVERTAKING_LOTS = 2
+_OVERTAKING_BATCHES = 2
 _MAX_ASK_BYTES = 1 << 20  # Well within a frame.
 _ENTRIES_PER_TURN = 16
 
 
-class LotState(Enum):
+class BatchState(Enum):
     INDEXING = auto()  # It waits to hear which ranges to cache.
     PREPARING = auto()  # It takes what the node has already.
-    READY = auto()  # It waits for a path, and for the lots before it.
     ASKED = auto()
 
 
 @dataclass(eq=False)
-class _Lot:
-    """`ask` is the id of its open ask, if it has one. That for indexes goes through one `path`.
-    That for parts goes through all, and is over once `Over` has come on those that are `awaited`.
-    `advanced` has the files of which new bytes have arrived.
-    """
+class _Batch:
+    """`advanced` has the files of which new bytes have arrived."""
 
     entries: dict[bytes, Entry]
     local: bool = False
-    state: LotState = LotState.INDEXING
-    ask: int | None = None
-    path: str = ""
-    pages: PageReader = field(default_factory=PageReader)
+    state: BatchState = BatchState.INDEXING
+    want: Want | None = None
     preparing: Iterator[None] | None = None
-    parts: list[Part] = field(default_factory=list)
     advanced: set[bytes] = field(default_factory=set)
-    over: set[str] = field(default_factory=set)
-    awaited: set[str] | None = None
 
 
 class Filler:
+    """`is_fetching` says whether more of a file is about to be among the downloads."""
+
     def __init__(
         self,
         node: Node,
-        upstream: Upstream,
-        cache: Cache,
+        replica: Replica,
         shortfall: Shortfall,
-        downloaded: Downloaded | None,
+        is_fetching: Callable[[bytes], bool],
     ) -> None:
-        self._node, self._upstream, self._cache, self._shortfall = node, upstream, cache, shortfall
-        self._drafting = Drafting(node, cache, downloaded, self._on_filled, self._on_failed)
-        self._queue = FillQueue(node, cache, shortfall)
-        self._lots: list[_Lot] = []
+        self._node, self._replica, self._shortfall = node, replica, shortfall
+        self._cache, self._fetcher = replica.store.cache, replica.fetcher
+        self._is_fetching = is_fetching
+        self._drafting = Drafting(node, replica, self._on_filled, self._on_failed)
+        self._queue = FillQueue(node, self._cache, shortfall)
+        self._batches: list[_Batch] = []
 
     @property
     def stuck(self) -> bool:
         return self._queue.stuck
 
-    def open_asks(self, path: str) -> tuple[int, ...]:
-        lots = (lot for lot in self._lots if lot.state is LotState.ASKED or lot.path == path)
-        return tuple(lot.ask for lot in lots if lot.ask is not None)
-
     def on_assigned(self, key: bytes, entry: Entry | None) -> None:
         """`entry` is what the cache now lacks of this file, or None if it lacks nothing."""
-        self._leave_lots(key, unless_number=entry.number if entry else None)
+        self._leave_batches(key, unless_number=entry.number if entry else None)
         self._queue.forget(key)
         if not entry:
-            self._drafting.wary.pop(key, None)
+            self._drafting.mismatched.pop(key, None)
             return
         if draft := self._cache.drafts.get(key):
             draft.entry = entry
@@ -93,138 +84,137 @@ class Filler:
         if entry.key in self._shortfall.missing and self._drafting.downloaded_ranges(entry):
             self._queue.add(entry, downloaded=True)
 
-    def lose(self, path: str) -> None:
-        for lot in self._lots:
-            if lot.state is LotState.INDEXING and lot.path == path:
-                lot.ask, lot.path = None, ""
-
-    def on_over(self, path: str, over: Over) -> None:
-        for lot in self._lots:
-            if lot.ask == over.ask and lot.state is LotState.ASKED:
-                lot.over.add(path)
-                lot.awaited = set(over.relays)
-            elif lot.ask == over.ask:
-                self.lose(path)
-
-    def on_pages(self, message: Pages, payload: memoryview) -> None:
-        lot = next((lot for lot in self._lots if lot.ask == message.ask), None)
-        if not lot or lot.state is not LotState.INDEXING:
-            return
-        if message.last:
-            lot.state, lot.ask = LotState.PREPARING, None
-        for page in lot.pages.read(message, payload):
-            entry = lot.entries.get((index := unpack(page, Index)).key)
-            if entry and entry.number == index.number and entry.key not in self._cache.drafts:
-                self._cache.begin_draft(entry, index)
-
     def on_data(self, stripe: StripeId, ranges: list[Range], data: Buffer, helper: str) -> None:
         if self._drafting.write(stripe, ranges, data, helper):
-            for lot in self._lots:
-                if stripe.key in lot.entries:
-                    lot.advanced.add(stripe.key)
+            for batch in self._batches:
+                if stripe.key in batch.entries:
+                    batch.advanced.add(stripe.key)
 
     def work(self) -> float:
         """Returns the seconds until more is due, unless a message comes first."""
-        paths = self._upstream.serving
         self._queue.end_pauses()
-        for lot in list(self._lots):
-            is_over = lot.awaited is not None and lot.awaited.intersection(paths) <= lot.over
-            if is_over or (lot.state is LotState.ASKED and not lot.entries):
-                self._close(lot)
-        if paths and not any(lot.local or lot.state is LotState.INDEXING for lot in self._lots):
-            self._take_lot()
-        return 0.0 if self._advance(paths) else self._queue.idle_s()
+        for batch in [one for one in self._batches if not one.entries]:
+            self._close(batch)
+        indexing = any(one.local or one.state is BatchState.INDEXING for one in self._batches)
+        if self._replica.server_paths and not indexing:
+            self._take_batch()
+        # Batches are prepared and asked for in their order.
+        first = next((one for one in self._batches if one.state is not BatchState.ASKED), None)
+        if first and first.preparing:
+            next(first.preparing, None)
+            return 0.0
+        return self._queue.idle_s()
 
-    def _take_lot(self) -> None:
-        if entries := self._queue.take_local():
-            for key in entries:
-                self._leave_lots(key)
-            self._lots.append(_Lot(entries, local=True))
-        elif len(self._lots) < _LOTS + _OVERTAKING_LOTS:
-            last = self._last_entry() if len(self._lots) >= _LOTS else None
-            if entries := self._queue.take(self._keys_in_lots, self._drafting.is_busy, last):
-                self._lots.append(_Lot(entries))
+    def _take_batch(self) -> None:
+        entries = self._queue.take_local()
+        local = bool(entries)
+        for key in entries:
+            self._leave_batches(key)
+        if not local and len(self._batches) < _BATCHES + _OVERTAKING_BATCHES:
+            last = self._last_entry() if len(self._batches) >= _BATCHES else None
+            entries = self._queue.take(self._keys_in_batches, self._is_busy, last)
+        if entries:
+            self._batches.append(batch := _Batch(entries, local))
+            self._want_indexes(batch)
 
-    def _advance(self, paths: list[str]) -> bool:
-        """Lots are prepared and asked for in their order. Says whether more can be done now."""
-        waiting = [lot for lot in self._lots if lot.state is not LotState.ASKED]
-        for lot in waiting:
-            if lot.state is LotState.INDEXING and lot.ask is None and paths:
-                self._ask_indexes(lot, paths)
-        if waiting and (lot := waiting[0]).state is LotState.PREPARING:
-            lot.preparing = lot.preparing or self._prepare(lot)
-            next(lot.preparing, None)
-            return True
-        if waiting and waiting[0].state is LotState.READY and paths:
-            self._ask_parts(waiting[0], paths)
-            return True
-        return False
-
-    def _ask_indexes(self, lot: _Lot, paths: list[str]) -> None:
-        wanted = [(k, e.number) for k, e in lot.entries.items() if k not in self._cache.drafts]
-        if not wanted:
-            lot.state = LotState.PREPARING
+    def _want_indexes(self, batch: _Batch) -> None:
+        drafts = self._cache.drafts
+        lacking = tuple((key, e.number) for key, e in batch.entries.items() if key not in drafts)
+        if not lacking:
+            batch.state, batch.preparing = BatchState.PREPARING, self._prepare(batch)
             return
-        lot.ask, lot.pages = next(self._upstream.ask_ids), PageReader()
-        lot.path = paths[lot.ask % len(paths)]  # So that a bad one is not tried for ever.
-        serial = self._upstream.catalogue.serial
-        self._node.send(lot.path, AskIndexes(self._node.name, lot.ask, serial, tuple(wanted)))
 
-    def _prepare(self, lot: _Lot) -> Iterator[None]:
-        for count, key in enumerate(list(lot.entries), 1):
+        def ask(number: int) -> AskIndexes:
+            return AskIndexes(self._node.name, number, self._replica.catalogue.serial, lacking)
+
+        def on_end(want: Want) -> None:
+            if want.ending is Ending.SERVED:
+                batch.state, batch.preparing = BatchState.PREPARING, self._prepare(batch)
+            else:
+                self._want_indexes(batch)
+
+        on_pages = functools.partial(self._on_indexes, batch)
+        batch.want = self._fetcher.add(Want(ask, on_end, Priority.BACKGROUND, batch, on_pages))
+
+    def _on_indexes(self, batch: _Batch, pages: list[bytes]) -> bool:
+        for page in pages:
+            entry = batch.entries.get((index := unpack(page, Index)).key)
+            if entry and entry.number == index.number and entry.key not in self._cache.drafts:
+                self._cache.begin_draft(entry, index)
+                self._replica.hash_fetcher.want_later(entry)
+        return True  # An entry that has been left out fails by itself.
+
+    def _prepare(self, batch: _Batch) -> Iterator[None]:
+        parts: list[Part] = []
+        for count, key in enumerate(list(batch.entries), 1):
             while self._drafting.is_writing(key):
                 yield
-            if key in lot.entries and (draft := self._cache.drafts.get(key)):
-                yield from self._drafting.prepare(draft, lot.parts)
+            if key in batch.entries and (draft := self._cache.drafts.get(key)):
+                yield from self._drafting.prepare(draft, parts)
             if not count % _ENTRIES_PER_TURN:
                 yield
-        lot.state = LotState.READY
-        if lot.local:
-            self._close(lot)
-
-    def _ask_parts(self, lot: _Lot, paths: list[str]) -> None:
-        parts, size, drafting = [], 0, self._drafting
-        for part in lot.parts[:MAX_PARTS]:
-            wanted = part.key in lot.entries and part.key in self._cache.drafts
-            size += len(part.received)
-            if wanted and not drafting.is_fetching(part.key) and size <= _MAX_ASK_BYTES:
-                parts.append(part)
-        if not parts:
-            self._close(lot)
+        if batch.local or not (parts := self._still_wanted(batch, parts)):
+            self._close(batch)
             return
-        lot.state, lot.ask, lot.parts = LotState.ASKED, next(self._upstream.ask_ids), []
-        unaided = any(part.key in drafting.wary for part in parts)
-        serial = self._upstream.catalogue.serial
-        for path in paths:
-            self._node.send(path, AskParts(self._node.name, lot.ask, serial, tuple(parts), unaided))
+        unaided = any(part.key in self._drafting.mismatched for part in parts)
 
-    def _close(self, lot: _Lot) -> None:
-        self._lots.remove(lot)
-        for key, entry in lot.entries.items():
+        def ask(number: int) -> AskParts:
+            serial = self._replica.catalogue.serial
+            return AskParts(self._node.name, number, serial, tuple(parts), unaided)
+
+        want = Want(ask, lambda _: self._close(batch), Priority.BACKGROUND, batch, fruitful=True)
+        batch.state, batch.want = BatchState.ASKED, self._fetcher.add(want)
+
+    def _still_wanted(self, batch: _Batch, parts: list[Part]) -> list[Part]:
+        """As many of them as one ask can have."""
+        wanted, size = [], 0
+        for part in parts[:MAX_PARTS]:
+            is_open = part.key in batch.entries and part.key in self._cache.drafts
+            size += len(part.received)
+            if is_open and not self._is_fetching(part.key) and size <= _MAX_ASK_BYTES:
+                wanted.append(part)
+        return wanted
+
+    def _close(self, batch: _Batch) -> None:
+        self._batches.remove(batch)
+        if batch.want:
+            self._fetcher.withdraw(batch.want)
+        for key, entry in batch.entries.items():
             draft = self._cache.drafts.get(key)
-            if draft and not draft.known_bytes and not self._drafting.is_writing(key):
-                self._cache.discard_draft(key)
+            if draft and not self._drafting.is_writing(key):
+                self._set_aside(key)
             if self._cache.shrinks(key):
-                self._queue.on_not_shrunk(entry, behind=self._upstream.behind)
-            elif draft and (lot.local or key in lot.advanced):  # It goes on from where it is.
+                self._queue.on_not_shrunk(entry, behind=self._replica.behind)
+            elif draft and (batch.local or key in batch.advanced):  # It goes on from where it is.
                 self._shortfall.enqueue(key)
-            elif self._drafting.is_fetching(key):
+            elif self._is_fetching(key):
                 self._queue.pause(key)
             else:
                 self._queue.on_failed(key)
 
+    def _set_aside(self, key: bytes) -> None:
+        """Only the drafts of batches may take memory."""
+        with contextlib.suppress(OSError):
+            if (draft := self._cache.drafts[key]).known_bytes:
+                draft.move_to_disk()
+                return
+        self._cache.discard_draft(key)
+
+    def _is_busy(self, key: bytes) -> bool:
+        return self._drafting.is_writing(key) or self._is_fetching(key)
+
     def _last_entry(self) -> Entry | None:
-        """Of all that are in lots, in the order of filling."""
-        ends = (next(reversed(lot.entries.values())) for lot in self._lots if lot.entries)
+        """Of all that are in batches, in the order of filling."""
+        ends = (next(reversed(one.entries.values())) for one in self._batches if one.entries)
         return max(ends, key=lambda entry: entry.fill_order, default=None)
 
-    def _keys_in_lots(self) -> set[bytes]:
-        return {key for lot in self._lots for key in lot.entries}
+    def _keys_in_batches(self) -> set[bytes]:
+        return {key for batch in self._batches for key in batch.entries}
 
-    def _leave_lots(self, key: bytes, unless_number: int | None = None) -> None:
-        for lot in self._lots:
-            if key in lot.entries and lot.entries[key].number != unless_number:
-                del lot.entries[key]
+    def _leave_batches(self, key: bytes, unless_number: int | None = None) -> None:
+        for batch in self._batches:
+            if key in batch.entries and batch.entries[key].number != unless_number:
+                del batch.entries[key]
 
     def _on_filled(self, key: bytes) -> None:
         self._shortfall.remove(key)
@@ -233,7 +223,8 @@ class Filler:
             self._queue.on_cache_full()
 
     def _on_failed(self, key: bytes, disk_error: OSError | None) -> None:
-        self._leave_lots(key)
+        self._leave_batches(key)
         self._queue.on_failed(key, disk_error)
-        for lot in [lot for lot in self._lots if disk_error and lot.state is LotState.ASKED]:
-            self._close(lot)  # The server stops sending once it hears.
+        for batch in [one for one in self._batches if one.state is BatchState.ASKED]:
+            if disk_error:
+                self._close(batch)

@@ -8,7 +8,7 @@ from xxhash import xxh3_64_intdigest
 
 from srds.common.wire.fields import Count
 from srds.common.wire.fill_messages import Pages
-from srds.common.wire.messages import AskUpload, Data, Hashes, WireMessage
+from srds.common.wire.messages import AskUpload, Data, WireMessage
 from srds.common.wire.origin_messages import Passing
 from srds.common.wire.packing import Buffer, FormatError, pack, unpack
 from srds.common.wire.upload_messages import Upload
@@ -64,7 +64,7 @@ def _checksum(body: Buffer, payload: Buffer) -> int:
 
 
 def _described_bytes(message: WireMessage) -> int:
-    if isinstance(message, Pages | Hashes | Upload | Passing):
+    if isinstance(message, Pages | Upload | Passing):
         return message.payload_bytes
     if isinstance(message, AskUpload):
         plain = not any(item.stored or item.share for item in message.frame.items)

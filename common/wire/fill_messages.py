@@ -23,6 +23,15 @@ class AskCatalogue(Tagged, frozen=True):
     catalogue: Count
 
 
+class AskHashes(Tagged, frozen=True):
+    """A node wants the hashes of a file's blocks, from this one on."""
+
+    node: Name
+    id: Count
+    key: Key
+    first_block: Count
+
+
 class AskIndexes(Tagged, frozen=True):
     """A node wants the `Index` of these entries: each is a key, and its number in the catalogue."""
 
@@ -88,7 +97,7 @@ class PagePart(Record, frozen=True):
 
 
 class Pages(Tagged, frozen=True):
-    """Part of the answer to `AskCatalogue`, or with `fill`, to `AskIndexes`. It needs credit."""
+    """Part of the answer to a `PagedAsk`, with `fill` if that is `AskIndexes`. It needs credit."""
 
     node: Name
     ask: Count
@@ -101,5 +110,8 @@ class Pages(Tagged, frozen=True):
         return sum(part.length for part in self.parts)
 
 
-FillRequest = AskCatalogue | AskIndexes | AskParts | Holdings | Requested
+PagedAsk = AskCatalogue | AskHashes | AskIndexes
+"""What is answered with `Pages`."""
+
+FillRequest = PagedAsk | AskParts | Holdings | Requested
 """All that goes up, from `node`."""

@@ -124,23 +124,6 @@ class Ask(Tagged, frozen=True):
     unaided: bool = False
 
 
-class AskHashes(Tagged, frozen=True):
-    """A user wants the hashes of a file's blocks, from this one on."""
-
-    node: Name
-    key: Key
-    first_block: Count
-
-
-class Hashes(Tagged, frozen=True):
-    """Some of those hashes, as the payload."""
-
-    node: Name
-    key: Key
-    first_block: Count
-    payload_bytes: Count
-
-
 class Over(Tagged, frozen=True):
     """Nothing more comes for this ask. It is sent through each of `relays`, behind the data.
 
@@ -221,10 +204,10 @@ class AskUpload(Tagged, frozen=True):
     frame: Data
 
 
-UserRequest = Ask | AskHashes | FillRequest | OriginAsk | Kept | Blame
+UserRequest = Ask | FillRequest | OriginAsk | Kept | Blame
 """What a relay passes up for a user."""
 
-Credited = Data | Hashes | Pages | Passing
+Credited = Data | Pages | Passing
 """What needs credit."""
 
 WireMessage = (

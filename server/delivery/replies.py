@@ -1,21 +1,23 @@
 """Answers that are no file's bytes: the catalogue, block hashes, and cache entries' indexes."""
 
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+import functools
+from collections.abc import Callable, Collection, Iterable, Sequence
 from concurrent.futures import Future
 
-from srds.common.wire.fill_messages import AskCatalogue, AskIndexes, PagePart, Pages
-from srds.common.wire.messages import Hashes
+from srds.common.store.digest import hash_pages
+from srds.common.wire.fill_messages import AskCatalogue, AskHashes, AskIndexes, PagedAsk
+from srds.common.wire.messages import MAX_OPEN_ASKS
+from srds.common.wire.pages import PageWriter
 from srds.server.delivery.indexes import Indexed, Indexer
 from srds.server.delivery.threads import Spawn
+from srds.server.library.digests import block_hashes
 from srds.server.library.edition import Edition
 from srds.server.library.sources import SourceChangedError
 from srds.server.links.links import Links
 from srds.server.links.queue import LinkQueue, Priority, Sent
 
 _EFFORT_PER_BYTE = 8  # A page may have to be packed and signed first.
-
-NextFrame = Callable[[int], tuple[Pages | Hashes, bytes]]
-"""Makes an answer's next frame, of at most so many bytes if it can be cut."""
+_LISTS_READ_AT_ONCE = 16  # A list of hashes that is not stored takes a read of its whole file.
 
 
 class Reply:
@@ -24,18 +26,20 @@ class Reply:
 
     priority = Priority.CONTROL
 
-    def __init__(
-        self, links: Links, relay: int, node: int, fill: bool, next_frame: NextFrame
-    ) -> None:
-        self.relay, self.node, self.fill = relay, node, fill
-        self.nodes: Collection[int] = (node,)
-        self.size_class = -1 - node  # A class of its own, so that nodes take turns.
+    def __init__(self, links: Links, relay: int, ask: PagedAsk) -> None:
+        self.relay, self.ask, self.fill = relay, ask, isinstance(ask, AskIndexes)
+        self.node = links.numbers[ask.node]
+        self.nodes: Collection[int] = (self.node,)
+        self.size_class = -1 - self.node  # A class of its own, so that nodes take turns.
         self.done = False
-        self._links, self._next_frame = links, next_frame
+        self._links, self._pages = links, PageWriter(ask, ())
 
     @property
     def queues(self) -> Sequence[LinkQueue]:
         return [self._links.queues[self.relay]]
+
+    def begin(self, pages: Iterable[bytes]) -> None:
+        self._pages = PageWriter(self.ask, pages)
 
     def send(self, now: float) -> Sent | None:
         links, window = self._links, self._links.windows[self.relay]
@@ -44,113 +48,102 @@ class Reply:
             limit = min(limit, links.fill_frame_bytes(self.relay, now))
         if self.done or not limit or window.is_full(self.node, alone=True):
             return None
-        frame, payload = self._next_frame(int(limit))
+        frame, payload = self._pages.next_frame(int(limit))
         size = links.send(self.relay, frame, payload, {self.node: len(payload)}, now)
         if self.fill:
             links.on_filled(self.relay, size, now)
-        self.done = isinstance(frame, Hashes) or frame.last
+        self.done = frame.last
         return Sent(size, _EFFORT_PER_BYTE * size)
 
 
-def _paged(ask: AskCatalogue | AskIndexes, pages: Iterator[bytes]) -> NextFrame:
-    """Small pages share a frame, and a long one is cut over several."""
-    page, position = b"", 0
-
-    def next_frame(limit: int) -> tuple[Pages, bytes]:
-        nonlocal page, position
-        page, parts, pieces = page or next(pages, b""), [], []
-        while page and limit:
-            pieces.append(piece := page[position : position + limit])
-            parts.append(PagePart(len(piece), len(page)))
-            position, limit = position + len(piece), limit - len(piece)
-            if position == len(page):
-                page, position = next(pages, b""), 0
-        fill = isinstance(ask, AskIndexes)
-        return Pages(ask.node, ask.id, tuple(parts), not page, fill), b"".join(pieces)
-
-    return next_frame
-
-
-_Path = tuple[int, int, bool]
-"""A relay, a node, and whether its ask is for indexes or the catalogue: one of each is open."""
-
-
 class Replies:
-    def __init__(self, links: Links, spawn: Spawn) -> None:
-        self._links, self._spawn, self._indexer = links, spawn, Indexer()
-        self._asks: dict[_Path, AskCatalogue | AskIndexes] = {}
-        self._replies: dict[_Path, Reply] = {}
-        self._hash_pages: dict[tuple[int, int], Reply] = {}  # By relay and node.
-        self._indexing: tuple[_Path, AskIndexes, Future[Indexed]] | None = None
+    """What needs a read of the library is made beside the loop. An answer that cannot be made is
+    empty, and `on_fault` hears why."""
+
+    def __init__(
+        self, links: Links, spawn: Spawn, on_fault: Callable[[SourceChangedError], None]
+    ) -> None:
+        self._links, self._spawn, self._on_fault = links, spawn, on_fault
+        self._open: dict[tuple[int, int], dict[int, Reply]] = {}  # By relay and node, then by id.
+        self._ready: list[Reply] = []
+        self._to_hash: dict[bytes, list[tuple[Reply, AskHashes]]] = {}  # By key.
+        self._hashing: dict[bytes, Future[bytes]] = {}
+        self._to_index: dict[Reply, AskIndexes] = {}
+        self._indexing: tuple[Reply, Future[Indexed]] | None = None
+        self._indexer = Indexer()
 
     def senders(self, *, may_fill: bool) -> list[Reply]:
-        self._hash_pages = {path: page for path, page in self._hash_pages.items() if not page.done}
-        for path in [path for path, reply in self._replies.items() if reply.done]:
-            self._close(path)
-        replies = [*self._hash_pages.values(), *self._replies.values()]
-        return [reply for reply in replies if may_fill or not reply.fill]
+        for reply in [reply for reply in self._ready if reply.done]:
+            self._ready.remove(reply)
+            self._open[reply.relay, reply.node].pop(reply.ask.id, None)
+        return [reply for reply in self._ready if may_fill or not reply.fill]
 
     def open_ids(self, relay: int, node: int) -> set[int]:
-        asks = (self._asks.get((relay, node, kind)) for kind in (False, True))
-        return {ask.id for ask in asks if ask}
+        return set(self._open.get((relay, node), ()))
 
     def awaiting_indexes(self) -> set[int]:
         """The nodes for which the library has yet to be read."""
-        return {path[1] for path in self._asks.keys() - self._replies.keys()}
+        return {reply.node for reply in self._to_index}
 
-    def on_ask(self, relay: int, ask: AskCatalogue | AskIndexes, edition: Edition) -> None:
-        self._close(path := (relay, self._links.numbers[ask.node], isinstance(ask, AskIndexes)))
-        self._asks[path] = ask
+    def on_ask(self, relay: int, ask: PagedAsk, edition: Edition) -> None:
+        reply = Reply(self._links, relay, ask)
+        own = self._open.setdefault((relay, reply.node), {})
+        if ask.id in own or len(own) >= 2 * MAX_OPEN_ASKS:
+            return
+        own[ask.id] = reply
         if isinstance(ask, AskCatalogue):
-            self._answer(path, edition.pages_since(ask.catalogue))
-        elif not edition.descends_from(ask.catalogue):
-            self._answer(path, [])
-
-    def has_room_for_hashes(self, relay: int, user: str) -> bool:
-        """One page waits on each path, so a slow user or link holds up nobody else's."""
-        page = self._hash_pages.get((relay, self._links.numbers[user]))
-        return not page or page.done
-
-    def send_hashes(self, relay: int, header: Hashes, page: bytes) -> None:
-        if relay in self._links.windows:
-            path = (relay, self._links.numbers[header.node])
-            self._hash_pages[path] = Reply(self._links, *path, False, lambda _: (header, page))
+            self._answer(reply, edition.pages_since(ask.catalogue))
+        elif isinstance(ask, AskHashes):
+            self._to_hash.setdefault(ask.key, []).append((reply, ask))
+        elif edition.descends_from(ask.catalogue):
+            self._to_index[reply] = ask
+        else:
+            self._answer(reply, [])
 
     def keep_only(self, relay: int, node: int, ids: Collection[int]) -> None:
         """Stop answering the asks that the node no longer has open."""
-        for path in ((relay, node, False), (relay, node, True)):
-            if path in self._asks and self._asks[path].id not in ids:
-                self._close(path)
+        own = self._open.get((relay, node), {})
+        for number in own.keys() - ids:
+            own[number].done = True
+            self._to_index.pop(own.pop(number), None)
 
     def on_paths_lost(self, relay: int, nodes: Collection[int]) -> None:
         for node in nodes:
             self.keep_only(relay, node, ())
-            self._hash_pages.pop((relay, node), None)
 
-    def make_indexes(self, edition: Edition) -> list[SourceChangedError]:
-        """Take up the indexes that are ready, and start on the next. Returns what went wrong."""
-        faults: list[SourceChangedError] = []
-        while not self._indexing or self._indexing[2].done():
-            if self._indexing:
-                (path, ask, made), self._indexing = self._indexing, None
-                pages, more = made.result()
-                faults += more
-                if self._asks.get(path) is ask:
-                    self._answer(path, pages)
-            if len(self._asks) == len(self._replies):
-                break
-            path = next(path for path in self._asks if path not in self._replies)
-            due = self._asks[path]
-            assert isinstance(due, AskIndexes)
-            self._indexing = (path, due, self._start_indexing(edition, due))
-        return faults
+    def work(self, edition: Edition, *, may_fill: bool) -> None:
+        """Take up the answers that are ready, and start on the next."""
+        self._make_hashes(edition)
+        while may_fill and (self._indexing or self._to_index):
+            if not self._indexing:
+                reply, ask = next(iter(self._to_index.items()))
+                make = functools.partial(self._indexer.pages, edition, ask)
+                self._indexing = reply, self._spawn(make)
+            reply, made = self._indexing
+            if not made.done():
+                return
+            pages, faults = made.result()
+            for fault in faults:
+                self._on_fault(fault)
+            self._indexing = None
+            self._to_index.pop(reply, None)
+            self._answer(reply, pages)
 
-    def _start_indexing(self, edition: Edition, ask: AskIndexes) -> Future[Indexed]:
-        return self._spawn(lambda: self._indexer.pages(edition, ask))
+    def _make_hashes(self, edition: Edition) -> None:
+        for key in list(self._to_hash):
+            source = edition.sources.get(key)
+            if source and key not in self._hashing and len(self._hashing) < _LISTS_READ_AT_ONCE:
+                self._hashing[key] = self._spawn(functools.partial(block_hashes, source))
+            made, hashes = self._hashing.get(key), b""
+            if made and made.done():
+                if isinstance(error := self._hashing.pop(key).exception(), SourceChangedError):
+                    self._on_fault(error)
+                hashes = b"" if error else made.result()
+            elif made or source:
+                continue
+            for reply, ask in self._to_hash.pop(key):
+                self._answer(reply, hash_pages(hashes, ask.first_block))
 
-    def _answer(self, path: _Path, pages: Iterable[bytes]) -> None:
-        self._replies[path] = Reply(self._links, *path, _paged(self._asks[path], iter(pages)))
-
-    def _close(self, path: _Path) -> None:
-        self._asks.pop(path, None)
-        self._replies.pop(path, None)
+    def _answer(self, reply: Reply, pages: Iterable[bytes]) -> None:
+        reply.begin(pages)
+        self._ready.append(reply)

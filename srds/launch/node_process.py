@@ -25,7 +25,7 @@ from srds.common.net.descriptors import raise_descriptor_limit
 from srds.common.net.loop import Loop
 from srds.common.net.node import Node
 from srds.common.net.transport import Transport
-from srds.common.store.storage import DiskFolder, lock_state
+from srds.common.store.storage import lock_state
 from srds.launch.handover import start_again, take_handover
 from srds.launch.node_config import NodeConfig, read_node_config
 from srds.launch.supervised import Handlers, obey, take_answer_pipe
@@ -108,9 +108,6 @@ class NodeProcess:
     @property
     def verify_key(self) -> bytes | None:
         return self.keys.catalogue if self.keys else None
-
-    def folder(self, name: str = "") -> DiskFolder:
-        return DiskFolder(self.state / name)
 
     def run(
         self,

@@ -5,12 +5,13 @@ from dataclasses import dataclass, field
 
 from srds.common.origin.head import OriginRequest
 from srds.common.store.catalogue import Entry
+from srds.common.store.extent import Extent
 from srds.user.errors import FetchError, FileChangedError
 from srds.user.node import User
 from srds.user.origin.asks import OpenAsk
 from srds.user.origin.known import Found
 from srds.user.origin.passing import PassingReader
-from srds.user.transfer.reader import Extent, Reader
+from srds.user.transfer.reader import Reader
 
 _MAX_VERSIONS = 3
 
@@ -51,7 +52,7 @@ class Fetch:
     def begin(self) -> None:
         self._versions += 1
         node, name = self.node, self.name.encode()
-        if not (origin := node.sync.catalogue.origin_of(name)):
+        if not (origin := node.replica.catalogue.origin_of(name)):
             node.look_up(name, self._on_entry)
             return
         request = OriginRequest(origin.name, self.name.partition("/")[2], self.fields)
@@ -101,7 +102,8 @@ class Fetch:
             if ranged and self.start >= stop:
                 self._end(b"")
                 return
-            self._reader = self.node.open(entry, self.start, stop, ranged=ranged, party=self.party)
+            self._reader = Reader(entry, self.start, stop, ranged=ranged, party=self.party)
+            self.node.open(entry, self._reader)
             self._read()
 
     def _read(self) -> None:
@@ -113,7 +115,7 @@ class Fetch:
 
     def _on_extent(self, extent: Extent | FetchError) -> None:
         if isinstance(extent, Extent):
-            self._take(extent.read())
+            self._take(bytes(extent.data))
             if self._reader and self._reader.position < self._reader.stop:
                 self._read()
             else:

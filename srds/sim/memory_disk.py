@@ -5,7 +5,7 @@ import itertools
 from collections.abc import Iterable
 
 from srds.common.model.intervals import Range
-from srds.common.store.storage import Fingerprint
+from srds.common.store.storage import Disk, Fingerprint
 from srds.common.wire.packing import Buffer
 
 _edits = itertools.count()
@@ -57,6 +57,10 @@ class MemoryFolder:
             self.files[name] = MemoryBlob(self._disk)
         return self.files[name]
 
+    def read(self, name: str, offset: int, length: int) -> bytes:
+        blob = self.open(name)
+        return blob.read(max(len(blob.data) + offset, 0) if offset < 0 else offset, length)
+
     def fingerprint(self, name: str) -> Fingerprint | None:
         return self.files[name].fingerprint() if name in self.files else None
 
@@ -76,7 +80,12 @@ class MemoryFolder:
         self.files[name] = blob
 
 
-class MemoryDisk:
+class MemoryDisk(Disk):
+    state: MemoryFolder
+    cache: MemoryFolder
+    downloads: MemoryFolder
+    hashes: MemoryFolder
+
     def __init__(self) -> None:
         self.full = False
-        self.state, self.cache, self.downloads = (MemoryFolder(self) for _ in range(3))
+        super().__init__(*(MemoryFolder(self) for _ in range(4)))

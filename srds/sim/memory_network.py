@@ -160,20 +160,14 @@ class MemoryNetwork:
                 self._origin_access() if tuning.origins else None,
             )
         elif name in network.relays:
-            disk = self.disks[name]
-            node = Relay(
-                name, network, wires, tuning, disk.state, disk.cache, keys.catalogue, first_id
-            )
+            node = Relay(name, network, wires, tuning, self.disks[name], keys.catalogue, first_id)
         else:
-            disk = self.disks[name]
             node = User(
                 name,
                 network,
                 wires,
                 tuning,
-                disk.state,
-                disk.cache,
-                disk.downloads,
+                self.disks[name],
                 keys.catalogue,
                 first_id,
                 lambda: self._wall_ns() / 1e9 + self.clock_errors_s.get(name, 0.0),

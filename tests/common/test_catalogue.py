@@ -34,9 +34,7 @@ def follower(disk):
 
 def receive(node, *pages):
     node.begin()
-    for sealed in (seal(page, None) for page in pages):
-        node.on_page(sealed)
-    node.end_frame()
+    node.on_pages([seal(page, None) for page in pages])
     return node.catalogue
 
 

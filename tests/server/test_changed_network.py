@@ -50,7 +50,7 @@ class Site:
         return filled, {name for name in nodes if after[name] != before.get(name)}
 
     def held_bytes(self, user):
-        return self.net.nodes[user].sync.cache.data_bytes
+        return self.net.nodes[user].store.cache.data_bytes
 
 
 def about(count):

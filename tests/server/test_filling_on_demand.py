@@ -22,5 +22,5 @@ def test_the_first_download_fills_the_caches_of_all_neighbours(library):
     net.wall_ns += 3600 * 10**9
     pass_time(net, 5)
     net.settle()
-    assert all(len(net.nodes[user].sync.cache.held) == 15 for user in network.users)
+    assert all(len(net.nodes[user].store.cache.held) == 15 for user in network.users)
     assert sent(net, "placement") + sent(net, "payload") < 1.05 * 15 * SIZE

@@ -28,7 +28,7 @@ def get(net, name):
 
 
 def catalogue(net):
-    return net.nodes["ann"].sync.catalogue
+    return net.nodes["ann"].replica.catalogue
 
 
 @pytest.fixture

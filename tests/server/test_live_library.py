@@ -35,7 +35,7 @@ def cached(net):
 
 
 def listed(net):
-    return {name.decode() for name in net.nodes["ann"].sync.catalogue.by_name}
+    return {name.decode() for name in net.nodes["ann"].replica.catalogue.by_name}
 
 
 @pytest.mark.parametrize(("lost_s", "restart"), [(4, False), (30, False), (30, True)])
@@ -173,7 +173,7 @@ def test_equal_files_share_a_cache_entry_that_outlasts_either_name(library, cont
 def test_the_date_of_a_file_follows_its_content_and_never_goes_back(library, contents):
     def modified_s():
         pass_time(net, 4)
-        return net.nodes["ann"].sync.catalogue.by_name[b"file-1"].modified_s
+        return net.nodes["ann"].replica.catalogue.by_name[b"file-1"].modified_s
 
     os.utime(library / "file-1", (0, 5000))
     net = start(library)

@@ -51,7 +51,7 @@ def test_the_library_outgrows_the_caches_of_24_users(library, popularity):
     # The three old files were whole in every cache, so only the new ones are sent.
     assert sent(net, "placement") - filled < 4 * SIZE
     for user in CROWD.users:
-        assert 0.95 * 3 * SIZE < net.nodes[user].sync.cache.data_bytes <= 3 * SIZE
+        assert 0.95 * 3 * SIZE < net.nodes[user].store.cache.data_bytes <= 3 * SIZE
     assert load(net, contents) < 1.5  # Six halves would be 3 without coding.
     contents |= publish(net, library, {"file-1": SIZE - 1})
     assert restart_sends_nothing(net)
@@ -78,7 +78,7 @@ def test_a_first_start_and_a_restart(library, network, settings):
     contents = make_library(library, [SIZE] * 4)
     net = simulated(library, network, TUNING, cache="50%", **settings)
     for user in network.users:
-        assert 0.9 * 2 * SIZE < net.nodes[user].sync.cache.data_bytes <= 2 * SIZE
+        assert 0.9 * 2 * SIZE < net.nodes[user].store.cache.data_bytes <= 2 * SIZE
     assert restart_sends_nothing(net)
     assert load(net, contents) <= 2.01
 

@@ -53,7 +53,7 @@ def test_one_round_delivers_what_it_planned_within_every_budget(
         )
     for user, own in zip(network.users, network.caches, strict=True):
         assert (
-            net.nodes[user].sync.cache.data_bytes
+            net.nodes[user].store.cache.data_bytes
             <= sum(sizes) * Fraction((own or cache)[:-1]) / 100
         )
 

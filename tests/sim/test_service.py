@@ -218,13 +218,13 @@ def test_a_relay_cannot_give_a_user_another_catalogue(library, contents, kind):
         return message, payload
 
     make_library(library, {"second": 1})
-    net.run_until(lambda: b"second" in user.sync.catalogue.by_name)
-    serial = user.sync.catalogue.serial
+    net.run_until(lambda: b"second" in user.replica.catalogue.by_name)
+    serial = user.replica.catalogue.serial
     for relay in ("relay-1", "relay-2"):
         tamper(net.nodes[relay], swap)
     make_library(library, {"third": 1})
     pass_time(net, 5)
-    assert user.sync.behind and user.sync.catalogue.serial == serial
+    assert user.replica.behind and user.replica.catalogue.serial == serial
 
 
 @pytest.mark.parametrize("name", [b"../up", b"/root", b"a//b", b"nul\0"])

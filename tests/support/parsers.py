@@ -21,6 +21,7 @@ from srds.common.store.cache_entry import HEADER
 from srds.common.store.catalogue import Entry, Tier
 from srds.common.store.catalogue_file import CatalogueFile
 from srds.common.store.changes import Change
+from srds.common.store.partial_stripe import PartialStripe
 from srds.common.store.record_log import RecordLog
 from srds.common.wire import messages
 from srds.common.wire.envelope import WIRE_FORMAT, Envelope, decode, encode
@@ -30,7 +31,6 @@ from srds.common.wire.packing import FormatError, pack, pack_ranges, unpack_rang
 from srds.logs.access_log import read_logs
 from srds.logs.popularity_file import read_popularity
 from srds.sim.memory_disk import MemoryDisk, MemoryFolder
-from srds.user.disk.stripe_file import StripeFile
 from srds.user.gateway.conditions import Version, evaluate
 
 ENTRY = Entry(b"dir/a", 5000, bytes(range(32)))
@@ -69,7 +69,6 @@ _ITEM = messages.Item(3, (_TERM,), messages.Share(1, 0, 2, 4, 0))
             (messages.Offer(True, 7), 0),
             (messages.Credit(3, {"u": 2}), 0),
             (messages.Over("u", 1, ("r",), "why"), 0),
-            (messages.Hashes("u", KEY, 0, 32), 32),
             (messages.Ask("u", 1, 1, KEY, b"layout", 2, 9, pack_ranges([(0, 1)])), 0),
             (Pages("u", 1, (PagePart(2, 9),), False), 2),
             (messages.Data(1, (StripeId(KEY, 0, 0),), ("u",), (_ITEM,)), 3),
@@ -114,9 +113,9 @@ def journal(data):
     folder = MemoryFolder(MemoryDisk())
     folder.save(f"{KEY.hex()}.part", bytes(ENTRY.size))
     folder.save(f"{KEY.hex()}.journal", data)
-    known = list(StripeFile(folder, ENTRY.stripe(0)).known)
+    known = list(PartialStripe(folder, ENTRY.stripe(0), in_memory=False).known)
     assert all(0 <= offset < offset + length <= ENTRY.size for offset, length in known)
-    assert list(StripeFile(folder, ENTRY.stripe(0)).known) == known
+    assert list(PartialStripe(folder, ENTRY.stripe(0), in_memory=False).known) == known
     return bool(known)
 
 

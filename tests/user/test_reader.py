@@ -1,10 +1,12 @@
 """A reader's states, and how far ahead of it the user asks."""
 
+from types import SimpleNamespace
+
 import pytest
 
 from srds.common.store.catalogue import Entry
 from srds.user.errors import FetchError
-from srds.user.transfer.reader import Reader, State
+from srds.user.transfer.reader import Reader
 from support.commands import MIB
 
 ENTRY = Entry(b"film", 200 * MIB + 5, bytes(32), stripe_bytes=2 * MIB)
@@ -17,27 +19,23 @@ def reading(start=0, stop=ENTRY.size, ranged=False, party=0):
     return reader, results
 
 
+def hand_over(reader):
+    reader.hand_over(SimpleNamespace(length=MIB - reader.position % MIB))
+
+
 def read_on(reader, blocks, starved):
     for _ in range(blocks):
         if starved:
             reader.lack()
-        reader.hand_over(None, 0)
+        hand_over(reader)
         reader.read(lambda _: None, 0.0)
         reader.asked_to = reader.horizon(ENTRY, ROOM)
-
-
-def test_extents_end_with_their_block_or_with_the_range():
-    reader, results = reading(MIB - 10, MIB + 7, ranged=True)
-    reader.hand_over("blob", 3)
-    reader.read(results.append, 0.0)
-    reader.hand_over("blob", 9)
-    assert results == [("blob", 3, 10), ("blob", 9, 7)] and reader.state is State.IDLE
 
 
 def test_a_range_asks_for_one_block_until_its_client_reads_on():
     reader, _ = reading(10 * MIB + 1, ranged=True)
     assert reader.horizon(ENTRY, ROOM) == 11
-    reader.hand_over(None, 0)
+    hand_over(reader)
     assert reader.horizon(ENTRY, ROOM) == 11
     reader.read(lambda _: None, 0.0)
     assert reader.horizon(ENTRY, ROOM) == 14
@@ -57,7 +55,7 @@ def test_little_disk_means_one_stripe_and_a_party_the_whole_file():
 
 def test_an_error_while_the_client_is_busy_is_kept_for_its_next_read():
     reader, results = reading()
-    reader.hand_over(None, 0)
+    hand_over(reader)
     reader.close(error := FetchError("gone"))
     reader.read(results.append, 0.0)
     assert results[1:] == [error]

@@ -8,7 +8,6 @@ from srds.common.wire.messages import Ask, Data, Item, WireTerm
 from srds.common.wire.packing import pack_ranges, unpack_ranges
 from srds.common.wire.upload_messages import Blame
 from srds.sim.memory_disk import MemoryBlob
-from srds.sim.memory_network import Shape
 from srds.user.errors import DiskFullError, FetchError
 from support.commands import MIB, make_library
 from support.simulated import finish, pass_time, sent, simulated
@@ -56,14 +55,11 @@ def test_a_paused_and_a_seeking_client_each_have_their_own_fate(library):
         assert finish(net, [fetch]) == {"ann": data[: 6 * MIB]}
 
 
-def test_a_hash_list_that_takes_longer_than_the_timeout_is_waited_for(library, monkeypatch):
-    """As many pages as 12 GiB have, at a round trip of 600 ms, and here only one at a time."""
-    monkeypatch.setattr("srds.server.delivery.hash_lists._PAGE_BYTES", 32)
-    monkeypatch.setattr("srds.user.transfer.block_hashes._PAGES_AT_ONCE", 1)
-    net, contents = start(library, [12 * MIB], {"request_timeout_s": 4})
-    net.shapes["server", "relay"] = Shape(delay_s=0.3)
+def test_a_hash_list_that_takes_longer_than_the_timeout_is_waited_for(library):
+    net, contents = start(library, [12 * MIB], {"request_timeout_s": 1})
+    net.background_s = 3
     fetch = net.fetch("ann", "file-1", 0, 10)
-    assert finish(net, [fetch]) == {"ann": contents["file-1"][:10]} and fetch.total_s > 7
+    assert finish(net, [fetch]) == {"ann": contents["file-1"][:10]} and fetch.total_s > 3
 
 
 @pytest.mark.parametrize(
@@ -76,11 +72,11 @@ def test_a_stripe_is_written_once_and_only_if_it_is_to_be_kept(
     written, write = [], MemoryBlob.write
     monkeypatch.setattr(MemoryBlob, "write", lambda *a: (written.append(len(a[2])), write(*a)))
     assert got(net) == contents["file-1"]
-    assert sorted(written) == [6 * 32] * (cache != "100%") + [2 * MIB] * stripes
+    assert sorted(written) == [2 * MIB] * stripes
 
 
 def test_a_full_disk_fails_only_a_stripe_that_is_too_long_for_memory(library, monkeypatch):
-    monkeypatch.setattr("srds.user.disk.downloads.SMALL_STRIPE_BYTES", 1000)
+    monkeypatch.setattr("srds.common.store.downloads.SMALL_STRIPE_BYTES", 1000)
     net, contents = start(library, [1000, 1001])
     net.disks["ann"].full = True
     assert got(net) == contents["file-1"] and isinstance(got(net, "file-2"), DiskFullError)
@@ -91,7 +87,7 @@ def test_downloads_are_still_of_use_when_the_file_is_cut_anew(library, monkeypat
     assert got(net, "file-1", 0, 4 * MIB) == contents["file-1"][: 4 * MIB]
     monkeypatch.setattr("srds.server.library.placements.stripe_bytes_for", lambda _: 0)
     net.start("server")
-    net.run_until(lambda: not net.nodes["ann"].sync.catalogue.by_name[b"file-1"].stripe_bytes)
+    net.run_until(lambda: not net.nodes["ann"].replica.catalogue.by_name[b"file-1"].stripe_bytes)
     net.settle()
     assert got(net) == contents["file-1"] and sent(net, "payload") == MIB
 
@@ -104,7 +100,7 @@ def test_a_stripe_that_passes_within_reach_is_taken_and_not_asked_for(library):
     net.run_until(lambda: fetch.data)
     assert (asks[0].stop_block, asks[0].reach_block) == (8, 14)
     for index in (6, 7):
-        stripe = ann.sync.catalogue.by_name[b"file-1"].stripe(index)
+        stripe = ann.replica.catalogue.by_name[b"file-1"].stripe(index)
         term = WireTerm(0, (0,), stripe.size, pack_ranges([(0, stripe.size)]))
         frame = Data(1, (stripe.id,), ("ann",), (Item(stripe.size, (term,)),))
         ann.on_message("relay", frame, memoryview(data)[stripe.offset :][: stripe.size])
@@ -137,7 +133,7 @@ def test_wrong_bytes_with_helpers_cost_only_the_one_at_fault(library, fault):
     helped_by(net, asks, spoil=fault == "the liar")
     entries = dict(net.disks["ann"].cache.files)
     if fault == "her own cache":  # Of the file that she cancels.
-        other = ann.sync.catalogue.by_name[b"file-2"].key.hex()
+        other = ann.replica.catalogue.by_name[b"file-2"].key.hex()
         next(blob for name, blob in entries.items() if name.startswith(other)).data[999] ^= 1
     fetches = [net.fetch("ann", "file-1", party=2), net.fetch("bob", "file-2", party=2)]
     assert finish(net, fetches) == {"ann": contents["file-1"], "bob": contents["file-2"]}
@@ -148,18 +144,38 @@ def test_wrong_bytes_with_helpers_cost_only_the_one_at_fault(library, fault):
     assert sum(kept) == (2 if fault == "the liar" else 1)
 
 
-def test_the_hashes_alone_can_be_had_without_a_block_or_a_write(library):
-    net, _ = start(library, [3 * MIB], cache="100%")
-    ann, found = net.nodes["ann"], []
-    ann.block_hashes(ann.sync.catalogue.by_name[b"file-1"], found.append)
-    net.run_until(lambda: found and not ann.transfers)
-    assert len(found[0]) == 3 * 32 and not net.disks["ann"].downloads.names()
+@pytest.mark.parametrize("hashes", ["kept", "lost", "damaged"])
+def test_a_hit_never_waits_for_a_frozen_server(library, hashes):
+    net, contents = start(library, [3 * MIB], cache="100%")
+    (blob,) = net.disks["ann"].hashes.files.values()
+    blob.data[9] ^= hashes == "damaged"
+    if hashes == "lost":
+        net.disks["ann"].hashes.files.clear()
+    net.cut.add(frozenset(("server", "relay")))
+    net.start("ann")
+    fetch = net.fetch("ann", "file-1")
+    assert finish(net, [fetch]) == {"ann": contents["file-1"]} and fetch.total_s < 0.2
+    assert not net.disks["ann"].downloads.names()
+
+
+def test_hashes_move_out_of_the_downloads_and_leave_with_their_file(library):
+    net, _ = start(library, [3 * MIB], {"absent_s": 0})
+    got(net)
+    disk = net.disks["ann"]
+    ((name, blob),) = disk.hashes.files.items()
+    disk.downloads.save(f"{name}-hashes", bytes(blob.data[5:]))  # As release 0.3.0 has them.
+    disk.hashes.files.clear()
+    net.start("ann")
+    assert disk.hashes.files[name].data == blob.data and len(disk.downloads.names()) == 2
+    (library / "other").write_bytes(b"other")
+    (library / "file-1").unlink()
+    net.run_until(lambda: not disk.hashes.names() and not disk.downloads.names())
 
 
 def test_what_is_cached_of_a_moving_file_is_told_for_each_stripe(library, monkeypatch):
     net, contents = start(library, [5 * MIB], cache="50%")
     ann = net.nodes["ann"]
-    cache = ann.sync.cache
+    cache = ann.store.cache
     monkeypatch.setattr(cache, "is_moving", lambda key: True)
     asks = overhear(ann, Ask)
     assert got(net) == contents["file-1"]

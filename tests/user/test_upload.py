@@ -22,9 +22,9 @@ class Helper:
         self.node, self.sent = self.net.nodes["ann"], []
         self.node.helping.uploader.bytes_per_s = upload
         self.disk, send = self.net.disks["ann"], self.node.send
-        names = self.node.sync.catalogue.by_name
+        names = self.node.replica.catalogue.by_name
         self.stripes = tuple(names[name.encode()].stripe(0).id for name in self.contents)
-        self.cached_at = next(self.node.sync.cache.ranges(self.stripes[0]))[0]
+        self.cached_at = next(self.node.store.cache.ranges(self.stripes[0]))[0]
         self.uncached_at = SIZE // 2 - self.cached_at
 
         def divert(peer, message, payload=b""):
@@ -98,7 +98,7 @@ def test_the_server_hears_what_is_kept_and_all_of_it_anew_by_another_relay(ann):
     for name in ann.contents:
         ann.download(name)
         ann.answers()
-    ann.node.downloads.discard(first)
+    ann.node.store.downloads.discard(first)
     ((relay,), news) = {one[1] for one in ann.answers(Kept)}, [one[2] for one in ann.sent]
     assert news[0].anew and news[-1] == Kept("ann", (), (first,))
     assert [stripe for one in news for stripe in one.whole] == [first, second]

@@ -1,28 +1,25 @@
-"""A file's bytes for one request: from this disk while it has them, or else through the node."""
+"""A file's bytes for one request: from the store while it has them, or else through the node."""
 
 import contextlib
 import functools
 import time
-from collections.abc import AsyncGenerator, Callable
+from collections.abc import AsyncGenerator, Callable, Generator
 from enum import StrEnum
-from pathlib import Path
 
-from srds.common.http.messages import Chunk, Request, Response, length_of, text
+from srds.common.http.messages import Chunk, Request, Response, text
 from srds.common.http.sending import CHUNK_BYTES
-from srds.common.model.lru import Lru
 from srds.common.net.loop import Loop
 from srds.common.store.catalogue import Entry
 from srds.common.store.digest import BLOCK_BYTES
+from srds.common.store.extent import Extent
+from srds.user.gateway.body import Body
 from srds.user.gateway.conditions import CONDITIONS
-from srds.user.gateway.fetching import block_hashes, fetched
+from srds.user.gateway.fetching import NodeReader
 from srds.user.gateway.file_response import Description, file_response
 from srds.user.gateway.hit_counter import HitCounter
-from srds.user.gateway.hits import Hits
 from srds.user.node import User
 
-_HASHES_BYTES = 4 << 20  # Those of 128 GiB of files.
 _MAX_PARTY = 5000
-_OVERHEAD_BYTES = 256  # Of each list in memory, besides its hashes.
 
 
 class CacheStatus(StrEnum):
@@ -38,11 +35,9 @@ class CacheStatus(StrEnum):
 
 
 class Content:
-    def __init__(self, loop: Loop, user: User, cache: Path, downloads: Path) -> None:
-        self._loop, self._user = loop, user
+    def __init__(self, loop: Loop, user: User) -> None:
+        self._loop, self._user, self._store = loop, user, user.store
         self.counter = HitCounter(loop, user)
-        self._hits = Hits(user, cache, downloads, self.counter.on_used)
-        self._hashes = Lru[bytes, bytes](_HASHES_BYTES)
 
     async def response(
         self, request: Request, entry: Entry, about: Description, *, checked: bool = False
@@ -67,17 +62,16 @@ class Content:
         return response
 
     def has(self, entry: Entry) -> bool:
-        return self._hits.has(entry, 0, entry.size)
+        return self._store.has(entry, 0, entry.size)
 
     def short_hit(self, entry: Entry) -> bytes:
         """The whole file, if it is here and no longer than a chunk. Most requests are for such."""
-        if entry.size > CHUNK_BYTES or not self.has(entry):
-            return b""
         began = time.monotonic()
-        if data := self._hits.read_short(entry):
-            self.counter.on_first_byte(time.monotonic() - began)
-            self.counter.on_handed(entry.name, len(data), 1.0)
-        return data
+        if entry.size > CHUNK_BYTES or not (extent := self._hit(entry, 0, entry.size)):
+            return b""
+        self.counter.on_first_byte(time.monotonic() - began)
+        self.counter.on_handed(entry.name, extent.length, 1.0)
+        return bytes(extent.data)
 
     async def read(
         self,
@@ -89,37 +83,50 @@ class Content:
         party: int,
         note: Callable[[CacheStatus], None],
     ) -> AsyncGenerator[Chunk, None]:
-        """Verified bytes of exactly this version. `note` is told when the node must be asked."""
-        if not party and self._hits.has(entry, start, stop):
-            began, counter, first = time.monotonic(), self.counter, start
-            hashes = await self._hashes_of(entry) if entry.size > BLOCK_BYTES else b""
-            requests = 0.0 if ranged else 1.0
-            try:
-                with (
-                    self._in_use(entry),
-                    contextlib.closing(self._hits.read(entry, start, stop, hashes)) as chunks,
-                ):
-                    for chunk in chunks:
-                        if start == first:
-                            counter.on_first_byte(time.monotonic() - began)
-                        try:
-                            yield chunk
-                        finally:  # After a response's last chunk, this generator is only closed.
-                            start += (length := length_of(chunk))
-                            part = length / entry.size if ranged else 0.0
-                            counter.on_handed(entry.name, length, part)
-                if start == stop:
-                    return
+        """Verified bytes of exactly this version. `note` is told when a source must be asked."""
+        body = Body(start, stop)
+        if not party and self._store.has(entry, start, stop):
+            with contextlib.closing(self._hits(entry, body, ranged=ranged)) as chunks:
+                for chunk in chunks:
+                    yield chunk
+        lacks_only_hashes = self.has(entry) and not self._store.hashes.has(entry)
+        if body.is_open and (party or not lacks_only_hashes):
+            note(self._why_forwarded(entry, party))
+        while body.is_open:  # Again if verified bytes left the disk while a client paused.
+            reader = NodeReader(self._loop, self._user, entry, body.position, stop, ranged, party)
+            with contextlib.closing(reader), contextlib.suppress(OSError):
+                async with contextlib.aclosing(body.fetched(reader)) as fetched:
+                    async for chunk in fetched:
+                        yield chunk
+
+    def _hit(self, entry: Entry, start: int, stop: int) -> Extent | None:
+        if not self._store.has(entry, start, stop):
+            return None
+        if not self._store.cache.has_whole(entry):
+            self.counter.on_used(entry.stripe_at(start).id)
+        return self._store.read(entry, start, stop)
+
+    def _hits(self, entry: Entry, body: Body, *, ranged: bool) -> Generator[Chunk, None, None]:
+        """They end early at a block that cannot be had. Whatever is amiss is left to the node."""
+        began, counted_to, requests = time.monotonic(), body.position, 0.0 if ranged else 1.0
+
+        def count() -> int:
+            length = body.position - counted_to
+            self.counter.on_handed(entry.name, length, length / entry.size if ranged else 0.0)
+            return body.position
+
+        try:
+            with self._in_use(entry), contextlib.suppress(OSError):
+                while body.is_open and (extent := self._hit(entry, body.position, body.stop)):
+                    if body.position == body.start:
+                        self.counter.on_first_byte(time.monotonic() - began)
+                    yield from body.chunks(extent, extent.start + extent.length)
+                    counted_to = count()
+            if body.is_open:
                 requests = 0.0  # The node counts the request when it takes over.
-            finally:
-                counter.on_handed(entry.name, 0, requests)
-        note(self._why_forwarded(entry, party))
-        rest = fetched(self._loop, self._user, entry, start, stop, ranged=ranged, party=party)
-        async with contextlib.aclosing(rest):
-            async for chunk in rest:
-                held = [chunk]
-                del chunk  # A paused client must not keep a second copy alive.
-                yield held.pop()
+        finally:  # After a response's last chunk, this generator is only closed.
+            count()
+            self.counter.on_handed(entry.name, 0, requests)
 
     def _in_use(self, entry: Entry) -> contextlib.AbstractContextManager[None]:
         """A file of one block is in hand at once. A longer one must stay in the server's store."""
@@ -127,14 +134,7 @@ class Content:
             return contextlib.nullcontext()
         return self._user.origins.reading(entry.key)
 
-    async def _hashes_of(self, entry: Entry) -> bytes:
-        if not (hashes := self._hashes.get(entry.key)):
-            hashes = await block_hashes(self._loop, self._user, entry)
-            self._hashes.put(entry.key, hashes, len(hashes) + _OVERHEAD_BYTES)
-        return hashes
-
     def _why_forwarded(self, entry: Entry, party: int) -> CacheStatus:
         if party:
             return CacheStatus.BYPASS
-        has_part = self._user.sync.cache.held.get(entry.key)
-        return CacheStatus.PARTIAL if has_part else CacheStatus.MISS
+        return CacheStatus.PARTIAL if self._store.cache.held.get(entry.key) else CacheStatus.MISS

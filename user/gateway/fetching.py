@@ -6,20 +6,16 @@ from collections.abc import AsyncGenerator, Callable
 from concurrent.futures import Future
 from typing import TypeVar
 
-from srds.common.http.connection import SILENCE_S
-from srds.common.http.sending import CHUNK_BYTES
-from srds.common.model.errors import with_cure
 from srds.common.net.loop import Loop
 from srds.common.origin.head import OriginRequest
 from srds.common.store.catalogue import Entry
+from srds.common.store.extent import Extent
 from srds.user.errors import FetchError, disk_error
 from srds.user.node import User
 from srds.user.origin.known import Found
-from srds.user.transfer.reader import Extent, Reader
+from srds.user.transfer.reader import Reader
 
 T = TypeVar("T")
-# Each second, a 32nd of what is kept: 2 KiB at first, and the last byte after ten minutes.
-TRICKLE_S, _TRICKLE_PARTS = 1.0, 32
 
 
 def _answered(loop: Loop, start: Callable[[Callable[[T | FetchError], None]], None]) -> Future[T]:
@@ -38,39 +34,27 @@ def _answered(loop: Loop, start: Callable[[Callable[[T | FetchError], None]], No
     return future
 
 
-class _Reading:
-    """A reader, and the extent that it was last given. Both are closed in the node's thread, so
-    that neither is lost whenever the client leaves."""
+class NodeReader:
+    """A reader that is opened, read and closed in the node's thread."""
 
-    def __init__(self, loop: Loop, user: User, open_reader: Callable[[], Reader]) -> None:
-        self._loop, self._user, self._open_reader = loop, user, open_reader
-        self._reader: Reader | None = None
-        self._extent: Extent | None = None
+    def __init__(
+        self, loop: Loop, user: User, entry: Entry, start: int, stop: int, ranged: bool, party: int
+    ) -> None:
+        self._loop, self._user = loop, user
+        self._reader = Reader(entry, start, stop, ranged=ranged, party=party)
+        self._entry: Entry | None = entry  # Until it is opened.
 
     def next(self) -> Future[Extent]:
         def start(answer: Callable[[Extent | FetchError], None]) -> None:
-            def keep(result: Extent | FetchError) -> None:
-                self._extent = result if isinstance(result, Extent) else None
-                answer(result)
-
-            self._release()
-            self._reader = self._reader or self._open_reader()
-            self._user.read(self._reader, keep)
+            if self._entry:
+                self._user.open(self._entry, self._reader)
+                self._entry = None
+            self._user.read(self._reader, answer)
 
         return _answered(self._loop, start)
 
     def close(self) -> None:
-        self._loop.submit(self._close)
-
-    def _close(self) -> None:
-        self._release()
-        if self._reader:
-            self._user.close(self._reader)
-
-    def _release(self) -> None:
-        if self._extent:
-            self._extent.blob.close()
-        self._extent = None
+        self._loop.submit(lambda: self._user.close(self._reader))
 
 
 class ServerAsk:
@@ -103,61 +87,10 @@ class ServerAsk:
 async def look_up(loop: Loop, user: User, name: bytes) -> Entry:
     """The current version of a file of the folder. Waits, within the node's limits, for it to be
     known."""
-    if entry := user.sync.catalogue.current(name):
+    if entry := user.replica.catalogue.current(name):
         return entry
     found: Future[Entry] = _answered(loop, lambda answer: user.look_up(name, answer))
     return await asyncio.wrap_future(found)
-
-
-async def block_hashes(loop: Loop, user: User, entry: Entry) -> bytes:
-    found: Future[bytes] = _answered(loop, lambda answer: user.block_hashes(entry, answer))
-    return await asyncio.wrap_future(found)
-
-
-async def fetched(
-    loop: Loop, user: User, entry: Entry, start: int, stop: int, *, ranged: bool, party: int = 0
-) -> AsyncGenerator[bytes, None]:
-    """Verified bytes of exactly this version. The node reads ahead only as they are taken.
-
-    On a slow link a block can take longer than a client will wait in silence. So the end of each
-    block is kept back, and handed over little by little until the next block is there.
-    """
-    reading = _Reading(
-        loop, user, lambda: user.open(entry, start, stop, ranged=ranged, party=party)
-    )
-    with contextlib.closing(reading):
-        left, kept = stop - start, b""
-        while left:
-            coming = asyncio.wrap_future(reading.next())
-            try:
-                while kept:
-                    count = await _portion(len(kept), coming)
-                    yield kept[:count]
-                    kept = kept[count:]
-                blob, offset, length = await coming
-            finally:
-                _abandon(coming)
-            left -= length
-            end = offset + length
-            kept_from = end - min(length // 8, CHUNK_BYTES) if left else end
-            try:
-                for at in range(offset, kept_from, CHUNK_BYTES):
-                    yield blob.read(at, min(CHUNK_BYTES, kept_from - at))
-                kept = blob.read(kept_from, end - kept_from)
-            except OSError as error:
-                raise FetchError(f"cannot read the download: {with_cure(error)}") from None
-
-
-async def _portion(kept_bytes: int, coming: asyncio.Future[Extent]) -> int:
-    """Wait until some of the kept bytes are due, and say how many."""
-    share = kept_bytes // _TRICKLE_PARTS
-    await asyncio.wait([coming], timeout=TRICKLE_S if share else SILENCE_S)
-    return kept_bytes if coming.done() else max(share, 1)
-
-
-def _abandon(future: asyncio.Future[Extent]) -> None:
-    if not future.cancel() and not future.cancelled():
-        future.exception()  # Otherwise asyncio would log a failure that nobody waited for.
 
 
 def fetch_all(
@@ -172,8 +105,7 @@ def fetch_all(
             outcome: Entry | FetchError = entry if isinstance(result, Extent) else result
             if isinstance(result, Extent):
                 try:
-                    with contextlib.closing(result.blob):
-                        take(result)
+                    take(result)
                 except OSError as error:
                     outcome = disk_error(error)
             if outcome is entry and reader.position < reader.stop:
@@ -183,6 +115,7 @@ def fetch_all(
                 answer(outcome)
 
         # An empty file is read too, so that its party hears from this user.
-        user.read(reader := user.open(entry, 0, entry.size, party=party), on_read)
+        user.open(entry, reader := Reader(entry, 0, entry.size, party=party))
+        user.read(reader, on_read)
 
     return _answered(loop, start).result()

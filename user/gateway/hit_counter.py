@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Callable
 
 from srds.common.net.loop import Loop
-from srds.common.store.catalogue import Stripe
+from srds.common.wire.fields import StripeId
 from srds.user.node import HitCounts, User
 
 _BATCH_S = 0.1  # So even a flood of hits wakes the node only ten times a second.
@@ -23,8 +23,8 @@ class HitCounter:
         length_before, requests_before = handed.get(name, (0, 0.0))
         handed[name] = length_before + length, requests_before + requests
 
-    def on_used(self, stripe: Stripe) -> None:
-        self._counts().stripes[stripe.id] = stripe
+    def on_used(self, stripe: StripeId) -> None:
+        self._counts().stripes[stripe] = None
 
     def take(self) -> Callable[[], None]:
         """The function that gives the node the counts so far. It is to run in the node's thread."""

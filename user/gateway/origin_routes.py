@@ -59,7 +59,7 @@ class OriginRoutes:
             return response
 
     def _check_access(self, request: Request, origin: bytes) -> None:
-        if origin in closed_origins(self._user.sync.catalogue, request):
+        if origin in closed_origins(self._user.replica.catalogue, request):
             raise OriginFailedError(
                 f"the origin {quoted(origin)} has credentials, and anyone can reach this gateway: "
                 "give the gateway --http-password-file, or the server --open-origin",
@@ -103,7 +103,7 @@ class OriginRoutes:
             fields["Vary"] = f"{fields['Vary']}, Accept" if "Vary" in fields else "Accept"
             if not any(one in request.headers.get("accept", "") for one in _PAGE_TYPES):
                 return None
-        origins = self._user.sync.catalogue.origins
+        origins = self._user.replica.catalogue.origins
         if asked.origin not in origins:
             return None
         roots = {name.decode(): origin.root for name, origin in origins.items()}

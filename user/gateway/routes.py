@@ -59,7 +59,7 @@ class Gateway:
         return response
 
     def _listed(self, request: Request) -> Sequence[Entry]:
-        catalogue = self._user.sync.catalogue
+        catalogue = self._user.replica.catalogue
         if not (closed := tuple(name + b"/" for name in closed_origins(catalogue, request))):
             return catalogue.entries
         return [entry for entry in catalogue.entries if not entry.name.startswith(closed)]
@@ -71,12 +71,12 @@ class Gateway:
 
     def _held_tier(self, entry: Entry) -> TierName:
         """What this cache has of the file now, whatever it is still to get."""
-        held = self._user.sync.cache.held.get(entry.key)
+        held = self._user.store.cache.held.get(entry.key)
         return "none" if held is None else "whole" if held >= entry.size else "coded"
 
     async def _top(self, request: Request) -> Response:
         """Programs get JSON here, unless they ask for a page or are known to need one."""
-        catalogue = self._user.sync.catalogue
+        catalogue = self._user.replica.catalogue
         if not catalogue.serial:
             raise FetchError("this node has no catalogue yet")
         accept = request.headers.get("accept", "*/*")
@@ -90,10 +90,10 @@ class Gateway:
         return _to_folder(request) if is_copier else self._page(request, b"", base="files/")
 
     async def _named(self, request: Request, name: bytes) -> Response:
-        if not self._user.sync.catalogue.serial:  # Wait for one: it says what is at an origin.
+        if not self._user.replica.catalogue.serial:  # Wait for one: it says what is at an origin.
             with contextlib.suppress(NoSuchFileError):
                 await look_up(self._loop, self._user, name)
-        catalogue = self._user.sync.catalogue
+        catalogue = self._user.replica.catalogue
         name = catalogue.resolve(name)
         if catalogue.origin_of(name) or catalogue.current(name):
             return await self._file(request, name)
@@ -123,18 +123,18 @@ class Gateway:
 
     def _page(self, request: Request, folder: bytes, base: str = "") -> Response:
         user = self._user
-        page = folder_page(lambda: user.sync.catalogue, folder, user.name, base)
+        page = folder_page(lambda: user.replica.catalogue, folder, user.name, base)
         return _unversioned(request, page)
 
     def _has(self, folder: bytes) -> bool:
-        catalogue = self._user.sync.catalogue
+        catalogue = self._user.replica.catalogue
         return has_folder(catalogue.names, folder) if folder else bool(catalogue.serial)
 
     async def _file(self, request: Request, name: bytes) -> Response:
         for _ in range(_MAX_VERSIONS):
             # If it changes, nothing has been sent, and the conditions may then say otherwise.
             with contextlib.suppress(FileChangedError):
-                if origin := self._user.sync.catalogue.origin_of(name):
+                if origin := self._user.replica.catalogue.origin_of(name):
                     return await self._origins.respond(request, origin.name)
                 entry = await look_up(self._loop, self._user, name)
                 return await self._content.response(request, entry, describe(entry))

@@ -9,7 +9,7 @@ from srds.common.model.text import printable, quoted
 from srds.common.net.node import Node
 from srds.common.origin.head import OriginRequest
 from srds.common.origin.urls import path_of
-from srds.common.sync.node_sync import NodeSync
+from srds.common.sync.replica import Replica
 from srds.common.wire.origin_messages import (
     MAX_READING,
     Answer,
@@ -52,29 +52,23 @@ class OpenAsk:
 
 class OriginAsks:
     def __init__(
-        self,
-        node: Node,
-        sync: NodeSync,
-        clock: Clock,
-        verify_key: bytes | None,
-        why_no_path: Callable[[], str],
+        self, node: Node, replica: Replica, clock: Clock, verify_key: bytes | None
     ) -> None:
         self.clock = clock
-        self._node, self._sync, self._verify_key = node, sync, verify_key
-        self._why_no_path = why_no_path
+        self._node, self._replica, self._verify_key = node, replica, verify_key
         self._asks: dict[int, OpenAsk] = {}
         self._hits: dict[object, bytes] = {}  # The key that each is reading.
         self._linked_at: float | None = None
 
     def known(self, request: OriginRequest, now: float) -> Found | None:
         """A fresh response, with no word to the server. Any thread may ask."""
-        return known_response(self._sync.catalogue, request, self.clock.time_s(now))
+        return known_response(self._replica.catalogue, request, self.clock.time_s(now))
 
     def ask(
         self, request: OriginRequest, callback: Callable[[Found | FetchError], None]
     ) -> OpenAsk:
         """The caller must `end` the ask, however it goes."""
-        now, number = self._node.now, next(self._sync.ask_ids)
+        now, number = self._node.now, next(self._replica.fetcher.ids)
         self._asks[number] = OpenAsk(request, callback, number, now, now)
         return self._asks[number]
 
@@ -131,13 +125,13 @@ class OriginAsks:
         """Keep the server from dropping what this user's clients are in the middle of."""
         awaited = (ask.answer.head.key for ask in self._asks.values() if ask.answer)
         keys = {*transfers, *self._hits.copy().values(), *filter(None, awaited)}
-        if self._path and keys and self._sync.catalogue.origins:
+        if self._path and keys and self._replica.catalogue.origins:
             self._node.send(self._path, Reading(self._node.name, tuple(keys)[:MAX_READING]))
 
     @property
     def _path(self) -> str:
         """Always the same while it lives, so that the frames of a passing body stay in order."""
-        return min((path for path, serial in self._sync.paths.items() if serial), default="")
+        return min(self._replica.server_paths, default="")
 
     def _verify(self, data: bytes, signature: bytes) -> None:
         if not is_signed(data, signature, self._verify_key):
@@ -154,7 +148,7 @@ class OriginAsks:
                 self._fail(ask, FetchError("too many responses are passing through this user"))
 
     def _await_answer(self, ask: OpenAsk, unlinked_s: float) -> None:
-        node, catalogue, answer = self._node, self._sync.catalogue, ask.answer
+        node, catalogue, answer = self._node, self._replica.catalogue, ask.answer
         limit_s = node.tuning.request_timeout_s * (_PATIENCE_FOR_A_CATALOGUE if answer else 1)
         found = None
         if answer and catalogue.serial >= ask.serial:
@@ -189,7 +183,7 @@ class OriginAsks:
             self._give_up(ask)
 
     def _give_up(self, ask: OpenAsk) -> None:
-        why = "the server does not answer" if self._sync.paths else self._why_no_path()
+        why = "the server does not answer" if self._path else self._replica.why_no_source()
         name = quoted(path_of(ask.request.origin, ask.request.target))
         self._fail(ask, FetchError(f"cannot get {name}: {why}"))
 

@@ -1,47 +1,45 @@
 """Makes verified blocks of one file from what has arrived and what the user had already."""
 
+import contextlib
 from collections.abc import Callable, Iterator
-from enum import Enum, auto
-from functools import partial
 
-from srds.common.model.intervals import Range
+from srds.coding.model.codes import recovered_strips
+from srds.common.model.intervals import Range, chunks
+from srds.common.net.node import Node
 from srds.common.store.cache import NotCachedError
 from srds.common.store.catalogue import Entry, Stripe
-from srds.common.store.digest import BLOCK_BYTES, block_count, block_range
+from srds.common.store.digest import BLOCK_BYTES, block_range
+from srds.common.store.extent import Extent
+from srds.common.store.partial_stripe import PartialStripe
+from srds.common.store.precode import is_recoverable
+from srds.common.sync.replica import Replica
 from srds.common.wire.messages import Data
-from srds.common.wire.packing import Buffer
-from srds.user.disk.checked_block import CheckedBlob
-from srds.user.disk.memory_stripe import LentBytes, MemoryStripe
-from srds.user.disk.open_stripe import OpenStripe, unfilled
-from srds.user.disk.own_bytes import OwnBytes
 from srds.user.errors import disk_error
-from srds.user.transfer.block_hashes import BlockHashes
-from srds.user.transfer.interfaces import Host
 from srds.user.transfer.reader import Reader
 from srds.user.transfer.repair import Repair
 
-OnMismatch = Callable[[Stripe, OpenStripe | None, int], None]
-"""Hears of a wrong block: its stripe, where that lies unless in the cache, and its place there."""
-
-
-class Step(Enum):
-    """What came of one step towards a reader's block."""
-
-    BUSY = auto()  # It was handed over, or the next step can follow at once.
-    LACKING = auto()  # Something has yet to arrive: bytes, or their hashes.
+# One step of copying takes about a millisecond, so that frames and heartbeats go on.
+_STEP_BYTES, _STEP_RANGES = 1 << 20, 2048
 
 
 class Assembly:
-    """Methods that touch the disk may raise OSError."""
+    """`on_mismatch` hears of a wrong block, by its place in its stripe. Methods that touch the
+    disk may raise OSError."""
 
     def __init__(
-        self, entry: Entry, host: Host, own: OwnBytes, repair: Repair, on_mismatch: OnMismatch
+        self,
+        entry: Entry,
+        node: Node,
+        replica: Replica,
+        repair: Repair,
+        on_mismatch: Callable[[PartialStripe, int], None],
     ) -> None:
         self.entry = entry
-        self.hashes = BlockHashes(entry, own.downloads.hashes(entry.key))
-        self._host, self._own, self._downloads = host, own, own.downloads
-        self._repair, self._on_mismatch = repair, on_mismatch
-        self._copies: dict[Reader, tuple[OpenStripe, int, Iterator[None]]] = {}
+        self._node, self._replica, self._store = node, replica, replica.store
+        self._downloads, self._repair = replica.store.downloads, repair
+        self._on_mismatch = on_mismatch
+        self._completing: dict[Reader, tuple[PartialStripe, int, Iterator[None]]] = {}
+        self._lacked_bytes: dict[Stripe, int] = {}  # What had to come, of those that are arriving.
         self._arrived: dict[Stripe, None] = {}  # An ordered set: those in memory that lack nothing.
 
     @property
@@ -50,109 +48,132 @@ class Assembly:
         return self.entry.size <= self._downloads.room_bytes
 
     def receive(self, stripe: Stripe, frame: Data, ranges: list[Range], data: memoryview) -> None:
+        if self._downloads.is_finished(stripe):
+            return
         opened = self._downloads.open(stripe)
         others = (other.key for other in frame.stripes if other != stripe.id)
-        opened.receive(ranges, data, frame.helper, others)
-        if isinstance(opened, MemoryStripe) and not opened.finished:
-            if opened.awaited_bytes is None:
-                opened.awaited_bytes = stripe.size - sum(size for _, size in self._held(stripe))
-            if opened.fetched_bytes >= opened.awaited_bytes:
+        opened.fetched_bytes += opened.write(ranges, data, frame.helper, others)
+        if opened.in_memory:
+            if stripe not in self._lacked_bytes:
+                self._lacked_bytes[stripe] = stripe.size - sum(n for _, n in self._held(stripe))
+            if opened.fetched_bytes >= self._lacked_bytes[stripe]:
                 self._arrived[stripe] = None
 
-    def forget_copy(self, reader: Reader) -> None:
+    def start_over(self, reader: Reader) -> None:
         """Look at the cache afresh for this reader."""
-        self._copies.pop(reader, None)
+        self._completing.pop(reader, None)
 
-    def serve(self, reader: Reader, stripe: Stripe) -> Step:
-        """Hand over the reader's block, or work towards that with what this user has."""
-        block = reader.block - stripe.offset // BLOCK_BYTES
-        if reader.position == reader.stop:  # The file is empty, or only its hashes are wanted.
-            if not self.hashes.ready:
-                return Step.LACKING
-            reader.hand_over(LentBytes(memoryview(b"")), 0)
-            return Step.BUSY
-        if step := self._serve_from_cache(reader, stripe, block):
-            return step
-        opened = self._downloads.open(stripe)
+    def serve(self, reader: Reader, stripe: Stripe) -> bool:
+        """Hand over the reader's block, or take a step towards that with what this user has.
+        False if something has yet to arrive: bytes, or their hashes."""
+        entry, store, start = self.entry, self._store, reader.position
+        if start == reader.stop:  # The file is empty.
+            reader.hand_over(Extent(start, b"", lambda offset, length: b""))
+            return True
+        if not self._downloads.opened(stripe) and store.has(entry, start, start + 1):
+            if not store.hashes.has(entry):
+                return False
+            if extent := store.read(entry, start, reader.stop):
+                reader.hand_over(extent)
+                return True
+        opened, block = self._downloads.open(stripe), reader.block - stripe.blocks.start
         if not opened.known.covers(*block_range(block, stripe.size)):
-            return Step.BUSY if self._copy(reader, opened) or opened.decode() else Step.LACKING
-        if not self.hashes.ready:
-            return Step.LACKING
-        offset, length = block_range(block, stripe.size)
-        if self._check(opened, block, content := opened.read(offset, length)):
-            blob = CheckedBlob(opened.lend(), offset, content)
-            reader.hand_over(blob, reader.position - stripe.offset)
-        return Step.BUSY
+            return self._complete_for(reader, opened)
+        if not store.hashes.has(entry):
+            return False
+        if extent := self._verify(opened, start, reader.stop):
+            reader.hand_over(extent)
+        return True
 
     def finish_one(self) -> bool:
         """Work on a stripe that has arrived ahead of its readers, so that it can be written once,
         whole, and be of use to neighbours. Returns whether there was one."""
-        if not self.hashes.ready or not (stripe := next(iter(self._arrived), None)):
+        if not self._arrived or not self._store.hashes.has(self.entry):
             return False
-        opened = self._downloads.in_memory(stripe)
-        if opened and not opened.known.covers(0, stripe.size):
-            for _ in self._copying(opened, 0, stripe.size):
-                pass  # A stripe in memory is small enough for one step.
-            if opened.decode():
-                return True
-        del self._arrived[stripe]
-        if opened and opened.known.covers(0, stripe.size):
-            for block in range(block_count(stripe.size)):
-                if not self._check(opened, block, opened.read(*block_range(block, stripe.size))):
-                    break
-        return True
-
-    def _serve_from_cache(self, reader: Reader, stripe: Stripe, block: int) -> Step | None:
-        """A file that is cached whole is read from there, and never enters the downloads."""
-        if self._repair.distrust or not self._own.is_cached_whole(self.entry):
-            return None
-        if not self.hashes.ready:
-            return Step.LACKING
-        offset, length = block_range(block, stripe.size)
-        try:
-            self._own.cache.gather(stripe.id, [(offset, length)], data := unfilled(length))
-        except NotCachedError:
-            return None
-        if self.hashes.matches(reader.block, data):
-            reader.hand_over(LentBytes(data), reader.position % BLOCK_BYTES)
-        else:
-            self._on_mismatch(stripe, None, block)
-        return Step.BUSY
-
-    def _check(self, opened: OpenStripe, block: int, content: Buffer) -> bool:
-        """Whether this block of the stripe is right. Unlike the disk, memory is checked once."""
-        stripe, repair, cache = opened.stripe, self._repair, self._own.cache
-        if isinstance(opened, MemoryStripe) and block in opened.checked:
+        del self._arrived[stripe := next(iter(self._arrived))]
+        self._lacked_bytes.pop(stripe, None)
+        if not (opened := self._downloads.opened(stripe)) or not opened.in_memory:
             return True
-        if not self.hashes.matches(stripe.offset // BLOCK_BYTES + block, content):
-            self._on_mismatch(stripe, opened, block)
-            return False
-        for key in repair.on_match(stripe.id) & cache.held.keys():
-            cache.drop(key, damaged=True)
-        for helper, coded_with in repair.culprits(opened, block).items():
-            self._host.blame(helper, self.entry.key, coded_with)
-        if opened.on_checked(block):
-            try:
-                self._downloads.on_finished(opened, keep=self.worth_keeping)
-            except OSError as error:  # The client can still be served from memory.
-                self._host.complain(str(disk_error(error)))
+        for _ in self._completed(opened, 0, stripe.size):
+            pass  # A stripe in memory is small enough for one step.
+        for block in stripe.blocks if opened.known.covers(0, stripe.size) else ():
+            if not self._verify(opened, block * BLOCK_BYTES, self.entry.size):
+                break
         return True
 
-    def _copy(self, reader: Reader, opened: OpenStripe) -> bool:
-        """Copy a little more of what the reader will want of this stripe, if any is left."""
+    def _verify(self, opened: PartialStripe, start: int, stop: int) -> Extent | None:
+        """As `Store.read`, with all that follows from a right block or a wrong one."""
+        block, cache = (start - opened.stripe.offset) // BLOCK_BYTES, self._store.cache
+        is_new = block not in opened.verified
+        if not (extent := self._store.read_partial(self.entry, opened, start, stop)):
+            self._on_mismatch(opened, block)
+        elif is_new:
+            for key in self._repair.on_match(opened.stripe.id) & cache.held.keys():
+                cache.drop(key, damaged=True)
+            for wrong in self._repair.culprits(opened, block):
+                self._replica.disk_checks.accuse(wrong, self.entry.key)
+            try:
+                if opened.is_verified:
+                    self._downloads.on_verified(opened, keep=self.worth_keeping)
+            except OSError as error:  # The client can still be served.
+                self._node.complain(str(disk_error(error)))
+        return extent
+
+    def _complete_for(self, reader: Reader, opened: PartialStripe) -> bool:
+        """Add a little more of what the reader will want of this stripe, if any can be added."""
         stripe = opened.stripe
         stop = max(reader.asked_to, reader.block + 1) * BLOCK_BYTES - stripe.offset
         stop = min(stop, stripe.size)
-        if reader not in self._copies or self._copies[reader][:2] != (opened, stop):
+        if reader not in self._completing or self._completing[reader][:2] != (opened, stop):
             start = reader.block * BLOCK_BYTES - stripe.offset
-            self._copies[reader] = (opened, stop, self._copying(opened, start, stop))
-        return next(self._copies[reader][2], self) is not self
+            self._completing[reader] = (opened, stop, self._completed(opened, start, stop))
+        for _ in self._completing[reader][2]:
+            return True
+        if can_decode := _can_decode(opened):  # Its last symbols have come since.
+            self._completing[reader] = (opened, stop, _decoded(opened))
+        return can_decode
 
-    def _copying(self, opened: OpenStripe, start: int, stop: int) -> Iterator[None]:
-        gather = partial(self._own.gather, self.entry, opened.stripe.id)
-        return opened.copy_from(self._held(opened.stripe), gather, start, stop)
+    def _completed(self, opened: PartialStripe, start: int, stop: int) -> Iterator[None]:
+        """Write what is lacking between `start` and `stop` as far as it is held, then decode."""
+        stripe = opened.stripe
+        if stripe.codes:  # Any of its symbols may be needed.
+            start, stop = 0, stripe.address_space
+        lacking = [
+            gap
+            for offset, length in self._held(stripe)
+            if (low := max(offset, start)) < (high := min(offset + length, stop))
+            for gap in opened.known.gaps(low, high - low)
+        ]
+        with contextlib.suppress(NotCachedError):
+            for ranges, size in chunks(lacking, _STEP_BYTES, _STEP_RANGES):
+                data = memoryview(bytearray(size))
+                self._store.gather(self.entry, stripe.id, ranges, data)
+                opened.write(ranges, data)
+                yield
+        if _can_decode(opened):
+            yield from _decoded(opened)
 
     def _held(self, stripe: Stripe) -> list[Range]:
         if self._repair.distrust:
             return []
-        return self._own.downloaded(self.entry, stripe) + self._own.cached(stripe)
+        return self._store.downloaded(self.entry, stripe) + self._store.cached(stripe)
+
+
+def _can_decode(opened: PartialStripe) -> bool:
+    stripe = opened.stripe
+    if not stripe.codes or opened.known.covers(0, stripe.size):
+        return False
+    return is_recoverable(stripe.size, stripe.codes, opened.known)
+
+
+def _decoded(opened: PartialStripe) -> Iterator[None]:
+    """Recover the MDS-coded parts of the stripe, a little at each step."""
+
+    def read(offset: int, length: int) -> bytes:
+        return bytes(opened.read(offset, length))
+
+    for code in opened.stripe.codes:
+        for strip in recovered_strips(code, code.whole_symbols(opened.known), read):
+            for address, data in strip:
+                opened.write([(address, len(data))], data)
+            yield

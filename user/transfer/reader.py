@@ -2,27 +2,15 @@
 
 from collections.abc import Callable
 from enum import Enum, auto
-from typing import NamedTuple
 
 from srds.common.store.catalogue import Entry
 from srds.common.store.digest import BLOCK_BYTES, block_count
-from srds.user.disk.open_stripe import Readable
+from srds.common.store.extent import Extent
 from srds.user.errors import FetchError
 from srds.user.transfer.wait import Wait
 
 # In blocks. The most covers two links of 200 Mbit/s with a round trip of 150 ms.
 _AHEAD_OF_A_RANGE, _AHEAD_OF_A_FILE, _MOST_AHEAD = 2, 8, 32
-
-
-class Extent(NamedTuple):
-    """Verified bytes: `length` of them at `offset` of the `blob`, which the taker closes."""
-
-    blob: Readable
-    offset: int
-    length: int
-
-    def read(self) -> bytes:
-        return self.blob.read(self.offset, self.length)
 
 
 Callback = Callable[[Extent | FetchError], None]
@@ -61,7 +49,9 @@ class Reader:
     has been told that it may also send what it is sending to others.
     """
 
-    def __init__(self, entry: Entry, start: int, stop: int, *, ranged: bool, party: int) -> None:
+    def __init__(
+        self, entry: Entry, start: int, stop: int, *, ranged: bool = False, party: int = 0
+    ) -> None:
         self.key, self.name = entry.key, entry.name
         self.start, self.position, self.stop = start, start, stop
         self.party = party
@@ -71,7 +61,7 @@ class Reader:
         self.asked_to = self.block
         self.takes_to = 0
         self.wait = Wait(0.0)
-        self._ranged = ranged
+        self.ranged = ranged
         self._ahead = self._first_ahead = _AHEAD_OF_A_RANGE if ranged else _AHEAD_OF_A_FILE
         self._callback: Callback | None = None
         self._error: FetchError | None = None
@@ -94,16 +84,15 @@ class Reader:
     def lack(self) -> None:
         self._move(Event.LACK)
 
-    def hand_over(self, blob: Readable, offset: int) -> None:
-        """The rest of the present block, which lies at this offset of the blob."""
+    def hand_over(self, extent: Extent) -> None:
+        """The rest of the present block."""
         if self.state is State.STARVED:
             # Ask further ahead, but never by more than the client has read.
             earned = self._first_ahead + self.block - self.start // BLOCK_BYTES
             self._ahead = min(self._ahead * 3 // 2, earned, _MOST_AHEAD)
         self._move(Event.HAND_OVER)
-        length = min(self.stop, (self.block + 1) * BLOCK_BYTES) - self.position
-        self.position += length
-        self._answer(Extent(blob, offset, length))
+        self.position += extent.length
+        self._answer(extent)
 
     def close(self, error: FetchError | None = None) -> None:
         self._move(Event.CLOSE)
@@ -119,7 +108,7 @@ class Reader:
         if self._may_be_seeking:
             return min(last, self.start // BLOCK_BYTES + 1)
         ahead = min(self._ahead, room_bytes // BLOCK_BYTES)
-        if self.asked_to - self.block > ahead * 3 // 4:  # Asks go in lots, not for each stripe.
+        if self.asked_to - self.block > ahead * 3 // 4:  # One ask serves for several stripes.
             return self.asked_to
         # Only whole stripes code well.
         stripe = entry.stripe_at((self.block + max(ahead, 1) - 1) * BLOCK_BYTES)
@@ -136,7 +125,7 @@ class Reader:
     @property
     def _may_be_seeking(self) -> bool:
         """Whether this is a range whose client has not yet wanted more than its first block."""
-        return self._ranged and self.block <= self.start // BLOCK_BYTES + (not self.waiting)
+        return self.ranged and self.block <= self.start // BLOCK_BYTES + (not self.waiting)
 
     def _move(self, event: Event) -> None:
         if (self.state, event) not in _MOVES:

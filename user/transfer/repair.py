@@ -1,28 +1,16 @@
-"""What to try when a block does not match its hash, and whom to blame for it."""
+"""What to try when a block does not match its hash."""
 
 import math
 from collections import Counter
-from dataclasses import dataclass, field
 
-from blake3 import blake3
-
-from srds.common.model.intervals import Intervals, Range
+from srds.common.store.catalogue import Stripe
 from srds.common.store.digest import block_count, block_range
+from srds.common.store.partial_stripe import PartialStripe
+from srds.common.sync.blame import Contribution, Suspects
 from srds.common.wire.fields import StripeId
-from srds.user.disk.memory_stripe import MemoryStripe
-from srds.user.disk.open_stripe import OpenStripe
 
 _MAX_MISMATCHES = 4  # The first, and one for each of three more tries.
 _SCRUB_AGAIN_S = 30.0
-
-
-@dataclass
-class _Suspect:
-    """A helper of a stripe that was wrong. `sent` has, by block, its ranges and their hash."""
-
-    coded_with: set[bytes]
-    sent_parity: bool
-    sent: dict[int, tuple[list[Range], bytes]] = field(default_factory=dict)
 
 
 class Repair:
@@ -37,47 +25,35 @@ class Repair:
         self.used = {key}
         self.distrust = False
         self._mismatches: Counter[StripeId] = Counter()
-        self._suspects: dict[StripeId, dict[str, _Suspect]] = {}
+        self._suspects: dict[StripeId, Suspects] = {}
         self._scrubbed_at = -math.inf
 
     def is_unaided(self, stripe: StripeId) -> bool:
         return stripe in self._suspects or stripe in self._mismatches
 
-    def suspect_helpers(self, opened: OpenStripe, block: int) -> bool:
+    def suspect_helpers(self, wrong: PartialStripe, block: int) -> bool:
         """Whether helpers may be why this block is wrong. If so, note what each of them sent."""
-        stripe, blocks = opened.stripe, range(block, block + 1)
-        if stripe.codes and isinstance(opened, MemoryStripe):  # Any symbol may have spoilt it.
-            blocks = range(block_count(stripe.size))
-        suspects = {}
-        for helper, help_ in opened.helped.items():
-            parity = _within(help_.ranges, stripe.size, stripe.address_space - stripe.size)
-            suspect = _Suspect(help_.coded_with, bool(parity))
-            for one in blocks:
-                if ranges := _within(help_.ranges, *block_range(one, stripe.size)):
-                    suspect.sent[one] = ranges, _hash(opened, ranges)
-            if suspect.sent or stripe.codes:
-                suspects[helper] = suspect
-        if suspects:
+        stripe, suspects = wrong.stripe, Suspects()
+        # In a coded stripe, any symbol may have spoilt it.
+        for one in range(block_count(stripe.size)) if stripe.codes else [block]:
+            suspects.add(wrong, block_range(one, stripe.size))
+        suspects.add(wrong, _parity(stripe))
+        if suspects.by_span:
             self._suspects[stripe.id] = suspects
-        return bool(suspects)
+        return bool(suspects.by_span)
 
-    def culprits(self, opened: OpenStripe, block: int) -> dict[str, set[bytes]]:
-        """Now that this block is right: the helpers who had sent other bytes for it, each with
-        the files that its bytes were XORed with."""
-        if not (suspects := self._suspects.get(opened.stripe.id)):
-            return {}
-        found = [
-            helper
-            for helper, suspect in suspects.items()
-            if (sent := suspect.sent.pop(block, None)) and _hash(opened, sent[0]) != sent[1]
-        ]
-        if not found and not any(suspect.sent for suspect in suspects.values()):
+    def culprits(self, right: PartialStripe, block: int) -> list[Contribution]:
+        """Now that this block is right: what helpers had sent in its place."""
+        stripe = right.stripe
+        if not (suspects := self._suspects.get(stripe.id)):
+            return []
+        if found := suspects.culprits(right, block_range(block, stripe.size)):
+            suspects.by_span.pop(_parity(stripe), None)  # The mismatch is explained.
+        elif suspects.by_span.keys() == {_parity(stripe)}:
             # Parity is not fetched again to compare. But if only one helper sent any, that was it.
-            senders = [helper for helper, suspect in suspects.items() if suspect.sent_parity]
+            senders = suspects.by_span.pop(_parity(stripe))
             found = senders if len(senders) == 1 else []
-        for suspect in suspects.values() if found else ():
-            suspect.sent_parity = False  # The mismatch is explained.
-        return {helper: suspects.pop(helper).coded_with for helper in found}
+        return found
 
     def on_mismatch(self, stripe: StripeId) -> bool:
         """For a mismatch that no helper had a part in. Returns whether another try is allowed."""
@@ -99,9 +75,5 @@ class Repair:
         return self.used
 
 
-def _within(ranges: Intervals, offset: int, length: int) -> list[Range]:
-    return Intervals(ranges.gaps(offset, length)).gaps(offset, length)
-
-
-def _hash(opened: OpenStripe, ranges: list[Range]) -> bytes:
-    return blake3(b"".join([opened.read(*one) for one in ranges])).digest()
+def _parity(stripe: Stripe) -> tuple[int, int]:
+    return stripe.size, stripe.address_space - stripe.size

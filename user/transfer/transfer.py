@@ -1,24 +1,23 @@
 """Getting one version of one file for all who read it.
 
-Each `Reader` says what it wants, the `Asker` asks for it, and the `Assembly` makes verified blocks
-of what arrives. Readers share bytes, but each has its own deadline and fails alone. Nothing is
-repaired in place: whatever is missing when an ask is over is asked for again.
+The `Asker` states what each `Reader` lacks, and the `Assembly` makes verified blocks of what
+arrives. Readers share bytes, but each has its own deadline and fails alone.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from srds.common.model.intervals import Range
 from srds.common.model.text import quoted
+from srds.common.net.node import Node
 from srds.common.store.catalogue import Entry, Stripe
+from srds.common.store.partial_stripe import PartialStripe
+from srds.common.sync.fetcher import Ending, Want
+from srds.common.sync.replica import Replica
 from srds.common.wire.fields import StripeId
-from srds.common.wire.messages import AskHashes, Data, Hashes
-from srds.user.disk.open_stripe import OpenStripe
-from srds.user.disk.own_bytes import OwnBytes
+from srds.common.wire.messages import Data
 from srds.user.errors import FetchError, FileChangedError, disk_error
-from srds.user.transfer.asking import Asker
-from srds.user.transfer.asks import Ending, SentAsk, blocks_of, overlap
-from srds.user.transfer.assembly import Assembly, Step
-from srds.user.transfer.interfaces import Host, Upstream
+from srds.user.transfer.asking import Asker, overlap
+from srds.user.transfer.assembly import Assembly
 from srds.user.transfer.reader import Reader
 from srds.user.transfer.repair import Repair
 
@@ -27,31 +26,39 @@ _STEPS_AT_ONCE = 4
 
 
 class Transfer:
-    def __init__(self, host: Host, upstream: Upstream, own: OwnBytes, entry: Entry) -> None:
+    """It calls `wake` when it has more to do."""
+
+    def __init__(
+        self, node: Node, replica: Replica, entry: Entry, wake: Callable[[], None]
+    ) -> None:
         self.round = 0  # The last that brought anything.
         self.data_at = 0.0  # And when it did.
-        self._host, self._upstream, self._own = host, upstream, own
+        self._node, self._replica, self._store, self._wake = node, replica, replica.store, wake
         self._repair = Repair(entry.key)
-        self._asker = Asker(host, upstream, own, self._repair)
-        self._assembly = Assembly(entry, host, own, self._repair, self._on_mismatch)
-        self.asks, self.hashes = self._asker.asks, self._assembly.hashes
+        self._asker = Asker(node.name, replica, self._repair, self._on_ended)
+        self._assembly = Assembly(entry, node, replica, self._repair, self._on_mismatch)
         self._layout = entry.layout_id
         self._stripes: dict[Reader, Stripe] = {}  # Where each reader is. These are pinned.
-        self._scrub: Iterator[None] | None = None
+        self._chore: Iterator[None] | None = None  # All readers wait for it.
+        self._has_hashed = False
 
     @property
     def entry(self) -> Entry:
         return self._assembly.entry
 
     @property
+    def is_asking(self) -> bool:
+        return bool(self._asker.wants)
+
+    @property
     def idle(self) -> bool:
-        return not self._stripes and not self.asks.open
+        return not self._stripes and not self.is_asking
 
     def add(self, reader: Reader) -> None:
         self._follow(reader)
 
     def remove(self, reader: Reader, error: FetchError | None = None) -> None:
-        """Asks that only this reader needed are withdrawn, unless it got all that it wanted."""
+        """Wants that only this reader had are withdrawn, unless it got all that it wanted."""
         if reader not in self._stripes:
             return
         self._leave(reader)
@@ -68,86 +75,85 @@ class Transfer:
         stripe = entry.stripe(where.index)
         if frame.helper and self._repair.is_unaided(where):
             return  # It was on its way when the stripe was found to be wrong.
-        if not self.asks.on_data(blocks := blocks_of(stripe)) and not self._takes_unasked(blocks):
+        if not self._asker.on_data(blocks := stripe.blocks) and not self._takes_unasked(blocks):
             return
-        self.round, self.data_at = frame.round, self._host.now
+        self.round, self.data_at = frame.round, self._node.now
         self._repair.used.update(other.key for other in frame.stripes)
+        self._wake()
         try:
             self._assembly.receive(stripe, frame, ranges, data)
         except OSError as error:
-            self._own.downloads.discard(where)  # It may have a hole, and it takes space.
+            self._store.downloads.discard(where)  # It may have a hole, and it takes space.
             self._fail_at(blocks, disk_error(error))
         else:
             for reader in self._waiting_at(blocks):
-                reader.wait.on_progress(self._host.now)
+                reader.wait.on_progress(self._node.now)
 
-    def on_hashes(self, message: Hashes, page: memoryview) -> None:
-        if not self.hashes.on_page(message.first_block, bytes(page), self._host.now):
-            return
-        for reader in self._stripes:
-            reader.wait.on_progress(self._host.now)
-        if self.hashes.ready:
-            on_disk = not self._own.is_cached_whole(self.entry)  # A hit writes nothing.
-            self._own.downloads.save_hashes(self.entry.key, self.hashes.data, on_disk=on_disk)
+    def on_hashes(self, refusal: str) -> None:
+        self._wake()
+        for reader in self._stripes if refusal else ():
+            why = f"the hashes of its blocks have not arrived: {refusal}"
+            reader.wait.on_trouble(why, self._node.now)
 
-    def work(self) -> bool:
-        """Take a few steps for each reader, and say whether more are ready."""
-        host, paths = self._host, self._upstream.paths
+    def work(self, room_bytes: Callable[[Reader], int]) -> None:
+        """Take a few steps for each reader. `room_bytes` is how far ahead of one to read."""
         listed = self._follow_catalogue()
-        for ask in self.asks.reap(paths, host.now):
-            self._on_ended(ask)
-        if self._scrub and next(self._scrub, self) is not self:
-            return True
-        if not paths and self._stripes and self.hashes.compute(self.entry, self._own.cache):
-            return True
-        self._scrub, busy = None, False
+        if self._stripes and not self._store.hashes.has(self.entry):
+            self._seek_hashes(listed)
+        if self._chore and next(self._chore, self) is self:
+            self._chore = None
         for reader in list(self._stripes):
-            if reader in self._stripes and not self._scrub:
-                busy |= self._work_for(reader, listed)
-        if listed and self._stripes:
-            for path, first_block in self.hashes.due(paths, host.now):
-                host.send(path, AskHashes(host.name, self.entry.key, first_block))
-        return bool(self._scrub) or self._assembly.finish_one() or busy
+            if reader in self._stripes and not self._chore:
+                self._work_for(reader, listed, room_bytes(reader))
+        if self._chore or self._assembly.finish_one():
+            self._wake()
 
-    def _work_for(self, reader: Reader, listed: bool) -> bool:
+    def _seek_hashes(self, listed: bool) -> None:
+        """Those of a file that is here whole can be worked out too, which needs nobody."""
+        entry = self.entry
+        if listed and self._replica.fetcher.sources:
+            self._replica.hash_fetcher.want_now(entry)
+        if not (self._has_hashed or self._chore) and self._store.has(entry, 0, entry.size):
+            self._has_hashed, self._chore = True, self._store.compute_hashes(entry)
+
+    def _work_for(self, reader: Reader, listed: bool, room_bytes: int) -> None:
         try:
-            if listed and self._upstream.paths and self._host.now >= self.asks.retry_at:
-                self._asker.ask_for(self.entry, reader)
+            if listed and self._replica.fetcher.sources:
+                self._asker.want_ahead(self.entry, reader, room_bytes)
             if not reader.waiting:
-                return False
+                return
             for _ in range(_STEPS_AT_ONCE):
                 self._follow(reader)
-                if self._assembly.serve(reader, self._stripes[reader]) is Step.LACKING:
+                if not self._assembly.serve(reader, self._stripes[reader]):
+                    self._watch(reader, listed)
+                    return
+                if not reader.waiting or self._chore:
                     break
-                if not reader.waiting or self._scrub:
-                    return True
-            else:
-                return True
+            self._wake()
         except OSError as error:
             if reader.waiting:
-                self._own.downloads.discard(self._stripes[reader].id)
+                self._store.downloads.discard(self._stripes[reader].id)
                 self._fail(reader, disk_error(error))
-            return False
-        return self._watch(reader, listed)
 
     def _takes_unasked(self, blocks: range) -> bool:
         return not self._repair.distrust and any(
             overlap(blocks, range(reader.block, reader.takes_to)) for reader in self._stripes
         )
 
-    def _on_ended(self, ask: SentAsk) -> None:
-        for reader in self._waiting_at(ask.blocks):
-            if ask.ending is Ending.HOPELESS:
-                self._fail(reader, FetchError(f"cannot get {quoted(reader.name)}: {ask.reason}"))
-            elif ask.ending is Ending.REFUSED:
-                reader.wait.on_trouble(self._own.cache.shortage or ask.reason, self._host.now)
+    def _on_ended(self, want: Want, blocks: range) -> None:
+        self._wake()
+        for reader in self._waiting_at(blocks):
+            if want.ending is Ending.HOPELESS:
+                self._give_up(reader, want.reason)
+            elif want.ending is Ending.REFUSED:
+                reader.wait.on_trouble(self._store.cache.shortage or want.reason, self._node.now)
         for reader in self._stripes:
-            if Ending.SERVED < ask.ending < Ending.HOPELESS or reader.block in ask.blocks:
-                self._start_over(reader, ask.blocks.start)
+            if Ending.SERVED < want.ending < Ending.HOPELESS or reader.block in blocks:
+                self._start_over(reader, blocks.start)
 
     def _follow_catalogue(self) -> bool:
         """Whether the library still has this version. If it is cut anew, so is the transfer."""
-        if not (entry := self._upstream.catalogue.by_key.get(self.entry.key)):
+        if not (entry := self._replica.catalogue.by_key.get(self.entry.key)):
             return False
         if entry is not self.entry:
             self._assembly.entry, layout = entry, entry.layout_id
@@ -163,62 +169,63 @@ class Transfer:
         """Pin the stripe that the reader is at, in place of the one that it was at."""
         stripe = self.entry.stripe_at(reader.position)
         if self._stripes.get(reader) != stripe:
-            self._own.downloads.pin(stripe)
+            self._store.downloads.pin(stripe)
             self._leave(reader)
             self._stripes[reader] = stripe
 
     def _leave(self, reader: Reader) -> None:
-        self._assembly.forget_copy(reader)
+        self._assembly.start_over(reader)
         if stripe := self._stripes.pop(reader, None):
-            self._own.downloads.unpin(stripe, keep=self._assembly.worth_keeping)
+            self._store.downloads.unpin(stripe, keep=self._assembly.worth_keeping)
 
     def _start_over(self, reader: Reader, block: int = 0) -> None:
         """Look again at what the reader lacks, from this block on."""
         reader.asked_to = min(reader.asked_to, max(block, reader.block))
-        self._assembly.forget_copy(reader)
+        self._assembly.start_over(reader)
 
-    def _watch(self, reader: Reader, listed: bool) -> bool:
+    def _watch(self, reader: Reader, listed: bool) -> None:
         """The reader's block is not here: see that it is coming, or say why it is not."""
-        now, upstream = self._host.now, self._upstream
+        now, fetcher = self._node.now, self._replica.fetcher
         reader.lack()
-        paths, asked = upstream.paths, self.asks.covering(reader.block)
         if not listed:
             name = quoted(reader.name)
             self.remove(reader, FileChangedError(f"the source file {name} has changed"))
-            return False
-        if not paths:
-            reader.wait.on_trouble(self._host.why_no_path(), now)
-        elif not self.hashes.ready:
-            reader.wait.on_trouble("the hashes of its blocks have not arrived", now)
-        hopeful = bool(asked and paths)
-        if why := reader.wait.verdict(now, self._host.tuning.request_timeout_s, hopeful=hopeful):
-            self._fail(reader, FetchError(f"cannot get {quoted(reader.name)}: {why}"))
-            return False
-        if asked or reader.asked_to <= reader.block or not self.hashes.ready:
-            return False
-        self._start_over(reader)  # It was lost on the way, or has left the disk since.
-        return True
+            return
+        if want := self._asker.covering(reader.block):
+            fetcher.hurry(want)
+        if not fetcher.sources:
+            reader.wait.on_trouble(self._replica.why_no_source(), now)
+        has_hashes = self._store.hashes.has(self.entry)
+        asked = bool(want) or not has_hashes
+        hopeful = asked and bool(fetcher.sources) and not fetcher.is_paused(self.entry.key)
+        if why := reader.wait.verdict(now, self._node.tuning.request_timeout_s, hopeful=hopeful):
+            self._give_up(reader, why)
+        elif not asked and reader.asked_to > reader.block:
+            self._start_over(reader)  # It was lost on the way, or has left the disk since.
+            self._wake()
 
-    def _on_mismatch(self, stripe: Stripe, opened: OpenStripe | None, block: int) -> None:
-        repair, downloads, blocks = self._repair, self._own.downloads, blocks_of(stripe)
-        helped = opened is not None and repair.suspect_helpers(opened, block)
+    def _on_mismatch(self, wrong: PartialStripe, block: int) -> None:
+        repair, downloads, stripe = self._repair, self._store.downloads, wrong.stripe
+        helped = repair.suspect_helpers(wrong, block)
         older = list(downloads.whole.within(self.entry, stripe.offset, stripe.offset + stripe.size))
-        for wrong in (stripe.id, *older):
-            downloads.discard(wrong)
+        for one in (stripe.id, *older):
+            downloads.discard(one)
         if not helped and not repair.on_mismatch(stripe.id):
             name = quoted(self.entry.name)
-            self._fail_at(blocks, FetchError(f"{name} does not match the catalogue's digest"))
+            self._fail_at(
+                stripe.blocks, FetchError(f"{name} does not match the catalogue's digest")
+            )
             return
-        self._asker.withdraw(lambda asked: overlap(asked, blocks))
+        self._asker.withdraw(lambda asked: overlap(asked, stripe.blocks))
         for reader in self._stripes:
             self._start_over(reader)
-        if not helped and repair.wants_scrub(stripe.id, self._host.now):
-            self._scrub = self._scrubbed(explained=bool(older or (opened and opened.resumed)))
+        if not helped and repair.wants_scrub(stripe.id, self._node.now):
+            self._chore = self._scrubbed(explained=bool(older) or wrong.resumed)
 
     def _scrubbed(self, *, explained: bool) -> Iterator[None]:
         """Bytes from an earlier download explain a mismatch as well as a damaged cache does."""
-        if not (yield from self._own.cache.scrub(list(self._repair.used))) and not explained:
-            self._host.complain(f"{quoted(self.entry.name)} did not match the catalogue's digest")
+        if not (yield from self._store.cache.scrub(list(self._repair.used))) and not explained:
+            self._node.complain(f"{quoted(self.entry.name)} did not match the catalogue's digest")
             self._repair.distrust = True
 
     def _waiting_at(self, blocks: range) -> list[Reader]:
@@ -229,6 +236,9 @@ class Transfer:
         for reader in self._waiting_at(blocks):
             self._fail(reader, error)
 
+    def _give_up(self, reader: Reader, why: str) -> None:
+        self._fail(reader, FetchError(f"cannot get {quoted(reader.name)}: {why}"))
+
     def _fail(self, reader: Reader, error: FetchError) -> None:
-        self._host.complain(str(error))
+        self._node.complain(str(error))
         self.remove(reader, error)

@@ -4,11 +4,10 @@ import itertools
 import math
 from collections.abc import Callable, Collection
 
+from srds.common.store.whole_stripes import WholeStripes, named_stripe, stripe_name
 from srds.common.wire.fields import StripeId
 from srds.common.wire.messages import WireMessage
 from srds.common.wire.upload_messages import MAX_KEPT, Kept
-from srds.user.disk.open_stripe import named_stripe, stripe_name
-from srds.user.disk.whole_stripes import WholeStripes
 
 _PAUSE_S = 0.05  # News waits this long for more news, so that a quick download sends few messages.
 _STRIPES_PER_S = 2000  # A long list takes at most about 0.4 Mbit/s of the uplink.
@@ -37,7 +36,7 @@ class KeptNews:
         if self._path and self._path not in paths:
             self.lose(self._path)
         if not self._path and paths:
-            self._path, self._anew = next(iter(paths)), True
+            self._path, self._anew = min(paths), True
             self._untold = dict.fromkeys(self._whole.names(), True)
         if not self._path or not (self._untold or self._anew):
             return math.inf

@@ -9,12 +9,11 @@ from srds.coding.model.xor_batch import XorBatch
 from srds.common.model.intervals import Range
 from srds.common.model.lru import Lru
 from srds.common.store.cache import NotCachedError
-from srds.common.store.catalogue import Entry
+from srds.common.sync.replica import Replica
 from srds.common.wire.messages import AskUpload, Data, WireMessage
 from srds.common.wire.packing import Buffer, FormatError
 from srds.common.wire.upload_messages import MAX_OPEN_UPLOADS, Upload
 from srds.user.decoding.decoder import first_ranges
-from srds.user.disk.own_bytes import OwnBytes
 
 _MAX_QUEUED_BYTES = 16 << 20  # Of memory for the requests. A payload is made only as it is sent.
 _TERM_BYTES = 200  # About what a term takes in memory, besides its ranges.
@@ -42,12 +41,11 @@ class Uploader:
     def __init__(
         self,
         bytes_per_s: float,
-        own: OwnBytes,
-        entry_of: Callable[[bytes], Entry | None],
+        replica: Replica,
         send: Callable[[str, WireMessage, Buffer], None],
     ) -> None:
         self.bytes_per_s = bytes_per_s
-        self._own, self._entry_of, self._send = own, entry_of, send
+        self._replica, self._send = replica, send
         self._for_downloads, self._for_caches = deque[_Request](), deque[_Request]()
         self._open: Counter[str] = Counter()
         self._queued_bytes = 0
@@ -102,10 +100,10 @@ class Uploader:
 
         def gather(number: int, ranges: list[Range], into: memoryview) -> bool:
             stripe = frame.stripes[number]
-            if not (entry := self._entry_of(stripe.key)):
+            if not (entry := self._replica.entry_of(stripe.key)):
                 return False
             try:
-                self._own.gather(entry, stripe, ranges, into)
+                self._replica.store.gather(entry, stripe, ranges, into)
             except NotCachedError:
                 return False
             return True

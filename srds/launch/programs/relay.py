@@ -2,6 +2,7 @@
 
 from typing import NoReturn
 
+from srds.common.store.storage import Disk
 from srds.launch.node_process import NodeProcess
 from srds.relay.node import Relay
 
@@ -13,8 +14,7 @@ def run_relay(process: NodeProcess) -> NoReturn:
             process.network,
             process.transport,
             process.config.tuning,
-            process.folder(),
-            process.folder("cache"),
+            Disk.at(process.state),
             process.verify_key,
             process.first_id,
         )

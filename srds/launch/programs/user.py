@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 from srds.common.model.errors import InputError
 from srds.common.model.node_settings import stated_cache
 from srds.common.model.units import parse_bytes
-from srds.common.store.storage import drafted
+from srds.common.store.storage import Disk, drafted
 from srds.launch.node_config import NodeConfig
 from srds.launch.node_process import NodeProcess, Reloading
 from srds.user.gateway.fetching import fetch_all
@@ -24,9 +24,7 @@ def run_user(process: NodeProcess) -> NoReturn:
         process.network,
         process.transport,
         process.config.tuning,
-        process.folder(),
-        process.folder("cache"),
-        process.folder("downloads"),
+        Disk.at(process.state),
         process.verify_key,
         process.first_id,
         time.time,
@@ -37,8 +35,7 @@ def run_user(process: NodeProcess) -> NoReturn:
         from srds.user.gateway.content import Content
         from srds.user.gateway.routes import Gateway
 
-        folders = process.folder("cache").path, process.folder("downloads").path
-        return Gateway(process.loop, user, Content(process.loop, user, *folders))
+        return Gateway(process.loop, user, Content(process.loop, user))
 
     def deliver(order: dict[str, Any]) -> float:
         """Fetch a file, and return the time at which all of it was verified."""
@@ -49,8 +46,8 @@ def run_user(process: NodeProcess) -> NoReturn:
         """Move that file out of the downloads, so that a later run measures a delivery too."""
         name, loop = os.fsencode(order["name"]), process.loop
         with drafted(Path(order["path"])) as draft, open(draft, "wb") as file:
-            entry = fetch_all(loop, user, name, 0, lambda part: file.write(part.read()))
-        loop.call(lambda: user.downloads.retain(lambda key: key != entry.key))
+            entry = fetch_all(loop, user, name, 0, lambda part: file.write(part.data))
+        loop.call(lambda: user.store.downloads.retain(lambda key: key != entry.key))
         return True
 
     def check(new: NodeConfig) -> None:
@@ -61,7 +58,7 @@ def run_user(process: NodeProcess) -> NoReturn:
         """In place, so that the clients keep their connections."""
         user.tuning, network = new.config.tuning, new.network
         user.stated_cache = stated_cache(user.name, new.config)
-        user.downloads.limit_bytes = parse_bytes(user.tuning.downloads)
+        user.store.downloads.limit_bytes = parse_bytes(user.tuning.downloads)
         user.helping.uploader.bytes_per_s = network.upload_rates[network.users.index(user.name)]
 
     process.run(user, pages, {"deliver": deliver, "save": save}, Reloading(check, apply))

@@ -37,7 +37,7 @@ def tell(stage: Stage) -> None:
 
     def check_listings() -> None:
         for user in net.nodes.values():
-            if isinstance(user, User) and (catalogue := user.sync.catalogue).serial:
+            if isinstance(user, User) and (catalogue := user.replica.catalogue).serial:
                 for name in old.values():
                     if name not in catalogue.by_name:
                         raise SrdsError(f"{user.name} no longer lists {name!r}")

@@ -7,7 +7,7 @@ import ssl
 
 import pytest
 
-from srds.common.http.messages import Plenty, Response
+from srds.common.http.messages import PartialWrite, Response
 from srds.common.http.options import HttpOptions
 from srds.common.http.tls import Certificate
 from srds.common.model.errors import InputError
@@ -25,8 +25,8 @@ def site(tmp_path):
     async def body():
         position = 0
         while position < len(DATA):
-            yield (plenty := Plenty(DATA[position : position + MIB]))
-            position += plenty.taken
+            yield (write := PartialWrite(DATA[position : position + MIB]))
+            position += write.taken
 
     async def pages(request):
         return Response(200, {"Content-Length": str(len(DATA))}, b"", body())

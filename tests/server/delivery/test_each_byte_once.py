@@ -95,7 +95,7 @@ def test_a_troubled_node_holds_up_no_other_and_catches_up(library, trouble):
     net.disks["ann"].full = trouble == "full"
     if trouble == "dead":
         net.kill("ann")
-    net.run_until(lambda: all(len(net.nodes[u].sync.cache.held) == 5 for u in ("bob", "cy")))
+    net.run_until(lambda: all(len(net.nodes[u].store.cache.held) == 5 for u in ("bob", "cy")))
     assert net.now < 15 * MIB / RATE + 7 and sent(net, "placement") < 1.2 * 15 * MIB
     del net.shapes["server", "relay"]
     net.shapes.pop(("relay", "ann"), None)
@@ -131,13 +131,13 @@ def test_a_change_of_tier_sends_the_difference_and_the_file_stays_usable(library
     net.start("server")
     net.wait(3)
     net.settle()  # Half of the one is dropped, and half of the other is sent.
-    assert sent(net, "placement") < 2.55 * MIB and len(net.nodes["ann"].sync.cache.held) == 2
+    assert sent(net, "placement") < 2.55 * MIB and len(net.nodes["ann"].store.cache.held) == 2
 
 
 def test_what_was_downloaded_is_not_sent_again_as_filling(library):
     net = shaped(library, THREE, cache="100%")
     content = make_library(library, [12 * MIB])["file-1"]
-    net.run_until(lambda: b"file-1" in net.nodes["cy"].sync.catalogue.by_name)
+    net.run_until(lambda: b"file-1" in net.nodes["cy"].replica.catalogue.by_name)
     fetch_by_all(net, "file-1", content)
     net.settle()
     assert sent(net, "wire") + sent(net, "placement") < 14.1 * MIB
@@ -149,9 +149,9 @@ def test_a_download_is_cached_even_while_the_link_is_never_free(library):
     net.fetch("bob", "b")
     net.wait(4)
     assert fetch_together(net, {"ann": "z"}) == {"ann": contents["z"]}
-    before, key = sent(net, "placement"), net.nodes["ann"].sync.catalogue.by_name[b"z"].key
+    before, key = sent(net, "placement"), net.nodes["ann"].replica.catalogue.by_name[b"z"].key
     net.wait(10)
-    assert key in net.nodes["ann"].sync.cache.held
+    assert key in net.nodes["ann"].store.cache.held
     assert 0.01 < (sent(net, "placement") - before) / RATE < 0.06  # A trickle.
 
 
@@ -184,5 +184,5 @@ def test_files_that_rise_during_a_busy_fill_cross_the_link_once(library, seed):
     before = sent(net, "placement")
     download_for(12)
     net.settle()
-    assert all(len(net.nodes[user].sync.cache.held) == 10 for user in ONE_RELAY.users)
+    assert all(len(net.nodes[user].store.cache.held) == 10 for user in ONE_RELAY.users)
     assert sent(net, "placement") - before < 1.15 * 10 * 300_000

@@ -19,7 +19,7 @@ FRAMES = {"frame_bytes": 1 << 18}
 
 def held(net, node):
     places = net.server.edition.catalogue.by_key
-    return {places[key].name.decode() for key in net.nodes[node].sync.cache.held}
+    return {places[key].name.decode() for key in net.nodes[node].store.cache.held}
 
 
 def tier_of(net, name):
@@ -50,7 +50,7 @@ def test_the_fill_rate_bounds_each_link_and_pinned_files_come_first(library):
     net = simulated(library, NETWORK, tuning, ranking=ranking, full=False, cache="50%")
     net.run_until(lambda: sent(net, "placement"))
     began = net.now
-    net.run_until(lambda: net.nodes["ann"].sync.cache.held)
+    net.run_until(lambda: net.nodes["ann"].store.cache.held)
     assert held(net, "ann") == {"file-5"}
     net.settle()
     assert 0.85 < sent(net, "placement") / (net.now - began) / 50_000 < 1.01
@@ -120,10 +120,10 @@ def test_files_that_were_stored_whole_are_cut_into_stripes_one_at_a_time(library
         net = simulated(library, NETWORK, FRAMES, cache="50%")
 
     def stripes():
-        return {entry.stripe_bytes for entry in net.nodes["ann"].sync.catalogue.entries}
+        return {entry.stripe_bytes for entry in net.nodes["ann"].replica.catalogue.entries}
 
     def converted():
-        assert len(net.nodes["ann"].sync.cache.held) >= 3
+        assert len(net.nodes["ann"].store.cache.held) >= 3
         return stripes() == {2 * MIB} and net.server.status().ready
 
     assert stripes() == {0}

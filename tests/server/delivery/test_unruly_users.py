@@ -2,8 +2,7 @@
 
 from srds.common.model.network import Network
 from srds.common.wire.fields import StripeId
-from srds.common.wire.fill_messages import AskParts
-from srds.common.wire.messages import AskHashes
+from srds.common.wire.fill_messages import AskHashes, AskParts
 from srds.common.wire.packing import pack_ranges
 from srds.common.wire.upload_messages import Kept
 from srds.server.delivery.holdings import Holders
@@ -21,8 +20,8 @@ def test_a_user_who_takes_no_block_hashes_keeps_nobody_from_theirs(library):
     ann.grant_credit = lambda _: 1.0
     window = net.server.outlets.windows[0]
     window.allowance = 1  # So that one page is as much as the relay may hold for a user.
-    for _ in range(70):
-        ann.send("relay", AskHashes("ann", key, 0))
+    for number in range(70):
+        ann.send("relay", AskHashes("ann", number, key, 0))
         net.tick()
     assert finish(net, [net.fetch("bob", "file-1")]) == {"bob": contents["file-1"]}
 

@@ -55,7 +55,7 @@ def test_a_replaced_disk_refills_without_the_servers_link(library):
     net.start("ann")
     net.wait(1)
     net.settle()
-    assert len(net.nodes["ann"].sync.cache.held) == 3 and sent(net, "placement") - before < 10_000
+    assert len(net.nodes["ann"].store.cache.held) == 3 and sent(net, "placement") - before < 10_000
 
 
 @pytest.mark.parametrize("trouble", ["slow", "stopped", "dead"])
@@ -107,8 +107,8 @@ def test_a_refill_from_slow_neighbours_holds_up_no_other_filling(library):
     net.start("ann")
     net.wait(1)
     make_library(library, {"new": 1000})
-    net.run_until(lambda: len(net.nodes["bob"].sync.cache.held) == 2, limit_s=15)
-    assert not net.nodes["ann"].sync.cache.held
+    net.run_until(lambda: len(net.nodes["bob"].store.cache.held) == 2, limit_s=15)
+    assert not net.nodes["ann"].store.cache.held
 
 
 def test_a_helper_that_has_just_evicted_a_download_is_still_used(library):

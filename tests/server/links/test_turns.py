@@ -35,7 +35,7 @@ def test_filling_uses_what_a_slow_users_download_leaves_free(library):
     net.shapes |= {("server", "relay"): Shape(10 * RATE), ("relay", "ann"): Shape(RATE / 5)}
     slow = net.fetch("ann", "old")
     make_library(library, {"new": 8 * MIB})
-    net.run_until(lambda: len(net.nodes["bob"].sync.cache.held) == 2, limit_s=7)
+    net.run_until(lambda: len(net.nodes["bob"].store.cache.held) == 2, limit_s=7)
     assert slow.result is None
 
 

@@ -60,7 +60,7 @@ def test_a_cache_that_comes_late_is_filled_with_more_than_the_store_holds(start)
     bodies = publish(mirror, **dict.fromkeys("abcdefgh", 45 * KIB))
     fetch_in_turn(mirror, bodies, bodies)
     mirror.restart("bob")
-    mirror.net.run_until(lambda: len(mirror.net.nodes["bob"].sync.cache.held) == 8, 200)
+    mirror.net.run_until(lambda: len(mirror.net.nodes["bob"].store.cache.held) == 8, 200)
     assert len(mirror.net.origins.asked) <= 16
     mirror.net.kill("server")
     fetch_in_turn(mirror, bodies, bodies, "bob")

@@ -30,7 +30,7 @@ class Library:
 
     def __init__(self):
         self.files, self.faults, self.reads = {}, [], []
-        self.sync = SimpleNamespace(catalogue=Catalogue())
+        self.replica = SimpleNamespace(catalogue=Catalogue())
 
     def put(self, files, modified_s=1_000_000_000):
         self.files |= files
@@ -38,12 +38,12 @@ class Library:
             Entry(name, len(data), blake3(data).digest(), modified_s=modified_s)
             for name, data in sorted(self.files.items())
         ]
-        self.sync.catalogue = Catalogue(serial=1, entries=tuple(entries))
+        self.replica.catalogue = Catalogue(serial=1, entries=tuple(entries))
 
     async def look_up(self, loop, user, name):
         if name not in self.files:
             raise NoSuchFileError("no such file")
-        return self.sync.catalogue.by_name[name]
+        return self.replica.catalogue.by_name[name]
 
     response = Content.response
 

@@ -83,7 +83,7 @@ def test_empty_and_tiny_files_fill_the_caches_of_users_and_relays(library):
 def test_running_out_of_descriptors_drops_no_entry(library):
     make_library(library, [1000])
     net = simulated(library, ALONE, FRAMES, cache="100%")
-    cache, (entry,) = net.nodes["ann"].sync.cache, net.server.edition.catalogue.entries
+    cache, (entry,) = net.nodes["ann"].store.cache, net.server.edition.catalogue.entries
 
     def refuse(*_):
         raise OSError(errno.EMFILE, "Too many open files")

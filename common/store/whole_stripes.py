@@ -1,14 +1,32 @@
 """The finished stripes on a user's disk, read by their offsets in the file."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterable, Iterator
 
 from srds.common.model.intervals import Intervals, Range
 from srds.common.store.cache import NotCachedError
 from srds.common.store.catalogue import Entry
+from srds.common.store.digest import BLOCK_BYTES
 from srds.common.store.storage import Folder
 from srds.common.wire.fields import StripeId
-from srds.user.disk.open_stripe import named_stripe, stripe_name
+
+
+@functools.lru_cache(maxsize=256)  # Every frame and every block looks its stripe up by name.
+def stripe_name(stripe: StripeId) -> str:
+    key, stripe_bytes = stripe.key.hex(), stripe.stripe_bytes
+    return f"{key}-{stripe_bytes // BLOCK_BYTES}-{stripe.index}" if stripe_bytes else key
+
+
+def named_stripe(name: str) -> StripeId | None:
+    """The inverse of `stripe_name`, or None for any other name."""
+    key, *numbers = name.split("-")
+    try:
+        blocks, index = map(int, numbers or (0, 0))
+        stripe = StripeId(bytes.fromhex(key), blocks * BLOCK_BYTES, index)
+    except ValueError:
+        return None
+    return stripe if len(stripe.key) == 16 and stripe_name(stripe) == name else None
 
 
 def span_of(stripe: StripeId, file_bytes: int) -> Range:

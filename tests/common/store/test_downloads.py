@@ -8,11 +8,10 @@ from msgspec.structs import replace
 
 from srds.common.store.cache import NotCachedError
 from srds.common.store.catalogue import Entry
-from srds.common.store.digest import block_count
+from srds.common.store.downloads import Downloads
 from srds.common.store.storage import DiskFolder
 from srds.common.wire.packing import pack
 from srds.sim.memory_disk import MemoryDisk
-from srds.user.disk.downloads import Downloads
 from support.commands import MIB
 
 DATA = random.Random(0).randbytes(5 * MIB + 7)
@@ -21,9 +20,8 @@ ENTRY = Entry(b"file", len(DATA), bytes(range(32)), stripe_bytes=2 * MIB)
 
 def finish(downloads, stripe):
     opened = downloads.open(stripe)
-    opened.receive([(0, stripe.size)], DATA[stripe.offset :][: stripe.size], "", ())
-    assert [opened.on_checked(block) for block in range(block_count(stripe.size))][-1]
-    downloads.on_finished(opened, keep=True)
+    opened.fetched_bytes = opened.write([(0, stripe.size)], DATA[stripe.offset :][: stripe.size])
+    downloads.on_verified(opened, keep=True)
 
 
 def test_the_limit_holds_in_disk_blocks_for_tiny_files(tmp_path):
@@ -42,9 +40,9 @@ def test_borrowed_room_is_given_back_at_once_from_the_oldest_downloads(tmp_path)
     downloads.borrow(3 * MIB)
     for stripe in stripes:
         finish(downloads, stripe)
-    assert list(map(downloads.has, stripes)) == [False, True, True, True, True]
+    assert list(map(downloads.is_finished, stripes)) == [False, True, True, True, True]
     downloads.borrow(0)
-    assert list(map(downloads.has, stripes)) == [False, False, False, False, True]
+    assert list(map(downloads.is_finished, stripes)) == [False, False, False, False, True]
     assert sum(path.stat().st_size for path in tmp_path.iterdir()) == MIB
 
 
@@ -56,33 +54,32 @@ def test_finished_stripes_of_any_size_are_read_by_their_offsets_in_the_file():
     finish(downloads, replace(ENTRY, stripe_bytes=MIB).stripe(2))
     downloads.open(ENTRY.stripe(1)).write([(MIB, 5)], b"12345")
     downloads, entry = Downloads(folder, 1 << 30), replace(ENTRY, stripe_bytes=4 * MIB)
-    assert downloads.plain_ranges(entry) == [(0, 3 * MIB), (4 * MIB, MIB + 7)]
+    assert downloads.whole.ranges(entry, 0, entry.size) == [(0, 3 * MIB), (4 * MIB, MIB + 7)]
     into = memoryview(bytearray(12))
-    downloads.gather_plain(entry, [(5 * MIB + 5, 2), (2 * MIB - 4, 99)], into)
+    downloads.gather(entry, [(5 * MIB + 5, 2), (2 * MIB - 4, 99)], into)
     assert into == DATA[-2:] + DATA[2 * MIB - 4 : 2 * MIB + 6]
     for lacking in (3 * MIB - 1, len(DATA) - 1):
         with pytest.raises(NotCachedError):
-            downloads.gather_plain(entry, [(lacking, 12)], into)
+            downloads.gather(entry, [(lacking, 12)], into)
     folder.files.clear()
     with pytest.raises(NotCachedError):
-        downloads.gather_plain(entry, [(0, 12)], into)
-    assert downloads.plain_ranges(entry)[0] == (2 * MIB, MIB)
+        downloads.gather(entry, [(0, 12)], into)
+    assert downloads.whole.ranges(entry, 0, entry.size)[0] == (2 * MIB, MIB)
 
 
 def test_when_memory_is_short_a_stripe_moves_to_the_disk_under_its_client(monkeypatch):
-    monkeypatch.setattr("srds.user.disk.downloads.MEMORY_BYTES", 3 * MIB)
+    monkeypatch.setattr("srds.common.store.downloads.MEMORY_BYTES", 3 * MIB)
     disk = MemoryDisk()
     downloads, first = Downloads(disk.downloads, 1 << 30), ENTRY.stripe(0)
     downloads.pin(first)
     downloads.open(first).write([(9, 5)], b"12345")
-    lent = downloads.open(first).lend()
     disk.full = True
     with pytest.raises(OSError, match="No space"):
         downloads.open(ENTRY.stripe(1))
-    assert downloads.in_memory(first) and not disk.downloads.names()
+    assert downloads.opened(first).in_memory and not disk.downloads.names()
     disk.full = False
     downloads.open(ENTRY.stripe(1))
-    assert not downloads.in_memory(first) and lent.read(9, 5) == b"12345"
+    assert not downloads.opened(first).in_memory and downloads.read(first, 9, 5) == b"12345"
     assert list(Downloads(disk.downloads, 1 << 30).open(first).known) == [(9, 5)]
 
 

@@ -2,39 +2,34 @@
 
 import asyncio
 import random
-from types import SimpleNamespace
+from concurrent.futures import Future
 
 import pytest
 
+from srds.common.http.sending import take
+from srds.common.store.extent import Extent
 from srds.user.errors import FetchError
-from srds.user.gateway import fetching
-from srds.user.transfer.reader import Extent
+from srds.user.gateway import body
 from support.commands import MIB
 
 DATA = random.Random(0).randbytes(2 * MIB)
 
 
-class SlowNode:
-    """The node's thread and its user. The second block comes only when the test answers."""
+def block(number):
+    return Extent(number * MIB, DATA[number * MIB :][:MIB], lambda at, size: DATA[at : at + size])
 
-    blob = SimpleNamespace(read=lambda at, length: DATA[at : at + length], close=lambda: None)
+
+class SlowNode:
+    """The second block comes only when the test answers."""
 
     def __init__(self):
-        self.answers, self.closed = [], False
+        self.answers = []
 
-    def submit(self, function):
-        function()
-
-    def open(self, *arguments, **options):
-        return self
-
-    def read(self, reader, answer):
-        self.answers.append(answer)
+    def next(self):
+        self.answers.append(answer := Future())
         if len(self.answers) == 1:
-            answer(Extent(self.blob, 0, MIB))
-
-    def close(self, reader):
-        self.closed = True
+            answer.set_result(block(0))
+        return answer
 
 
 def read_all(outcome, trickled):
@@ -42,30 +37,31 @@ def read_all(outcome, trickled):
     node, chunks, meanwhile = SlowNode(), [], []
 
     async def read():
-        async for chunk in fetching.fetched(node, node, None, 0, len(DATA), ranged=False):
-            chunks.append(chunk)
+        async for chunk in body.Body(0, len(DATA)).fetched(node):
+            chunks.append(chunk := take(chunk))
             if len(node.answers) == 2 and len(meanwhile) < trickled:
                 meanwhile.append(chunk)
                 if len(meanwhile) == trickled:
-                    node.answers[1](outcome)
+                    fails = isinstance(outcome, FetchError)
+                    (node.answers[1].set_exception if fails else node.answers[1].set_result)(
+                        outcome
+                    )
 
     try:
         asyncio.run(read())
     except FetchError as error:
         return b"".join(chunks), meanwhile, error
-    finally:
-        assert node.closed
     return b"".join(chunks), meanwhile, None
 
 
 @pytest.fixture(autouse=True)
 def quick_clock(monkeypatch):
-    monkeypatch.setattr(fetching, "TRICKLE_S", 0)
-    monkeypatch.setattr(fetching, "SILENCE_S", 0)
+    monkeypatch.setattr(body, "TRICKLE_S", 0)
+    monkeypatch.setattr(body, "SILENCE_S", 0)
 
 
 def test_bytes_go_on_coming_while_a_block_is_late():
-    data, meanwhile, error = read_all(Extent(SlowNode.blob, MIB, MIB), trickled=280)
+    data, meanwhile, error = read_all(block(1), trickled=280)
     assert (data, error) == (DATA, None)
     assert all(meanwhile) and len(meanwhile[0]) == 2048 and len(meanwhile[-1]) == 1
 

@@ -1,0 +1,236 @@
+"""The finished and unfinished stripes that a user has fetched, kept under a limit of their own."""
+
+import contextlib
+from collections import Counter, OrderedDict
+from collections.abc import Callable, Iterable
+
+from srds.common.model.intervals import Range
+from srds.common.model.lru import Lru
+from srds.common.store.cache import NotCachedError
+from srds.common.store.catalogue import Entry, Stripe
+from srds.common.store.partial import PARTIAL
+from srds.common.store.partial_stripe import JOURNAL, PartialStripe
+from srds.common.store.storage import Folder
+from srds.common.store.whole_stripes import WholeStripes, stripe_name
+from srds.common.wire.fields import StripeId
+from srds.common.wire.packing import Buffer
+
+# Room for the farthest that one download reads ahead, and for a longest small stripe besides.
+MEMORY_BYTES = 48 << 20
+SMALL_STRIPE_BYTES = 16 << 20
+_DISK_BLOCK_BYTES = 4096  # Common file systems give even the smallest file this much.
+_OPEN_ON_DISK = 128  # The journal of any other stripe is read again when it is needed.
+_KEY_CHARACTERS = 32
+
+
+class Downloads:
+    """The least recently used go first. A pinned stripe stays, even beyond the limit.
+
+    A small stripe is rebuilt in memory, and written when it is finished, if it is to be kept.
+    When memory runs short, the oldest move to the disk as they are. A stripe counts towards the
+    limit wherever it lies. `room_bytes` is the limit with what has been borrowed besides.
+    Methods that open or write a stripe may raise OSError.
+    """
+
+    def __init__(self, folder: Folder, limit_bytes: int) -> None:
+        self.limit_bytes = limit_bytes
+        self.whole = WholeStripes(folder)
+        self._folder = folder
+        self._borrowed_bytes = 0
+        self._on_disk = Lru[str, PartialStripe](_OPEN_ON_DISK)
+        self._in_memory: OrderedDict[str, PartialStripe] = OrderedDict()
+        self._sizes: OrderedDict[str, int] = OrderedDict()
+        self._pins: Counter[str] = Counter()
+        self._total_bytes = self._memory_bytes = 0
+        found = {name: one for name in folder.names() if (one := folder.fingerprint(name))}
+        for name in sorted(found, key=lambda name: found[name][1]):
+            stem = name.partition(".")[0]
+            self._note(stem, self._sizes.get(stem, 0) + _disk_bytes(found[name][0]))
+            self.whole.add(name)
+        self._trim()
+
+    @property
+    def room_bytes(self) -> int:
+        return self.limit_bytes + self._borrowed_bytes
+
+    def borrow(self, size: int) -> None:
+        """Use this much more than the limit, until the next call."""
+        self._borrowed_bytes = size
+        self._trim()
+
+    def is_finished(self, stripe: Stripe) -> bool:
+        """Whether all of it is on the disk. Any thread may ask."""
+        return stripe_name(stripe.id) in self.whole
+
+    def unfinished(self, stripe: Stripe) -> list[Range]:
+        """The addresses that have come of a stripe that is not finished on the disk."""
+        name = stripe_name(stripe.id)
+        return (
+            list(self.open(stripe).known) if name in self._sizes and name not in self.whole else []
+        )
+
+    def keys(self) -> set[str]:
+        """In hex, those of the files of which anything is here."""
+        return {name[:_KEY_CHARACTERS] for name in self._sizes}
+
+    def touch(self, stripe: StripeId) -> None:
+        """Count the stripe as just used."""
+        if (name := stripe_name(stripe)) in self._sizes:
+            self._sizes.move_to_end(name)
+
+    def opened(self, stripe: Stripe) -> PartialStripe | None:
+        found = self._in_memory.get(name := stripe_name(stripe.id)) or self._on_disk.get(name)
+        return found if found and found.stripe == stripe else None
+
+    def open(self, stripe: Stripe) -> PartialStripe:
+        """The stripe, begun if nothing of it is here. It is valid until the next call."""
+        if found := self.opened(stripe):
+            self._sizes.move_to_end(found.name)
+            if found.in_memory:
+                self._in_memory.move_to_end(found.name)
+            return found
+        other = self._in_memory.get(name := stripe_name(stripe.id))
+        self._close(name)
+        begun = name in self._sizes and self._folder.fingerprint(name + PARTIAL)
+        if begun or stripe.address_space > SMALL_STRIPE_BYTES:
+            self._note(name, _unfinished_disk_bytes(stripe))
+            self._trim(sparing=name)
+            return self._on_disk.put(name, PartialStripe(self._folder, stripe, in_memory=False))
+        opened = self._open_in_memory(stripe)
+        if other:  # Its codes have changed, but its own bytes have not.
+            for plain in other.known.within(0, stripe.size):
+                opened.fetched_bytes += opened.write([plain], other.read(*plain))
+            opened.resumed = True
+        return opened
+
+    def on_verified(self, opened: PartialStripe, *, keep: bool) -> None:
+        """If this raises OSError, the stripe can still be read. It only is not kept."""
+        if opened.in_memory and not (keep and opened.fetched_bytes):
+            return
+        opened.finish(opened.stripe.size)
+        self._on_disk.discard(opened.name)
+        self._note(opened.name, _disk_bytes(opened.stripe.size))
+        self.whole.add(opened.name)
+
+    def read(self, stripe: Stripe, offset: int, length: int) -> Buffer:
+        """Unverified bytes, wherever the stripe lies now. Any thread may read them."""
+        name = stripe_name(stripe.id)
+        if (opened := self._in_memory.get(name)) and opened.known.covers(offset, length):
+            return opened.read(offset, length)
+        return self._folder.read(name if name in self.whole else name + PARTIAL, offset, length)
+
+    def gather(self, entry: Entry, ranges: Iterable[Range], into: memoryview) -> None:
+        """Fill `into` with these ranges of the file from finished stripes, as far as it goes, or
+        raise NotCachedError. The bytes are not verified again."""
+        if lost := self.whole.gather(entry, ranges, into):
+            self.discard(lost)
+            raise NotCachedError
+
+    def pin(self, stripe: Stripe) -> None:
+        self._pins[name := stripe_name(stripe.id)] += 1
+        if name in self._in_memory:
+            self._in_memory[name].spent = False
+        self.touch(stripe.id)
+
+    def unpin(self, stripe: Stripe, *, keep: bool) -> None:
+        """A stripe that is not worth keeping is the first to make room."""
+        name = stripe_name(stripe.id)
+        self._pins[name] -= 1
+        if self._pins[name]:
+            return
+        del self._pins[name]
+        opened = self._in_memory.get(name)
+        # While most of the room is borrowed, it is for the bytes that no neighbour has.
+        replaceable = self._borrowed_bytes > self.limit_bytes and opened and opened.helped
+        if not opened or name in self.whole:
+            self._close(name)
+        elif not opened.fetched_bytes:  # The cache has all that it has.
+            self._remove(name)
+        elif not keep:
+            opened.spent = True
+            self._in_memory.move_to_end(name, last=False)
+        if (replaceable or not keep) and name in self._sizes:
+            self._sizes.move_to_end(name, last=False)
+        self._trim()
+
+    def discard(self, stripe: StripeId) -> None:
+        self._remove(stripe_name(stripe))
+
+    def retain(self, keeps: Callable[[bytes], bool]) -> None:
+        """Remove what belongs to a file whose key is not one to keep, unless it is being read."""
+        for name in [name for name in self._sizes if name not in self._pins]:
+            with contextlib.suppress(ValueError):
+                if keeps(bytes.fromhex(name[:_KEY_CHARACTERS])):
+                    continue
+            self._remove(name)
+
+    def _open_in_memory(self, stripe: Stripe) -> PartialStripe:
+        name, size = stripe_name(stripe.id), _disk_bytes(stripe.address_space)
+        while self._in_memory and self._memory_bytes + size > MEMORY_BYTES:
+            self._free_memory(next(iter(self._in_memory.values())))
+        self._note(name, size)
+        self._trim(sparing=name)
+        self._in_memory[name] = opened = PartialStripe(self._folder, stripe, in_memory=True)
+        self._memory_bytes += size
+        return opened
+
+    def _free_memory(self, opened: PartialStripe) -> None:
+        """If the disk has no room for it, a stripe is given up, unless a client is at it."""
+        name = opened.name
+        try:
+            if name in self.whole:
+                self._close(name)
+            elif opened.spent:
+                self._remove(name)
+            elif opened.is_verified:
+                opened.finish(opened.stripe.size)
+                self.whole.add(name)
+                self._close(name)
+            else:
+                opened.move_to_disk()
+                self._close(name)
+                self._note(name, _unfinished_disk_bytes(opened.stripe))
+                self._on_disk.put(name, opened)
+        except OSError:
+            if name in self._pins:
+                self._in_memory.move_to_end(name)
+                raise
+            self._remove(name)
+
+    def _trim(self, sparing: str = "") -> None:
+        if self._total_bytes <= (room := self.room_bytes):
+            return
+        # A stripe that is larger than the whole limit does not push out the others.
+        sizes = (self._sizes.get(name, 0) for name in {sparing, *self._pins})
+        beyond = sum(size for size in sizes if size > room)
+        while self._total_bytes - beyond > room:
+            spare = (name for name in self._sizes if name not in self._pins and name != sparing)
+            if not (name := next(spare, None)):
+                return
+            self._remove(name)
+
+    def _note(self, name: str, size: int) -> None:
+        self._total_bytes += size - self._sizes.pop(name, 0)
+        self._sizes[name] = size
+
+    def _close(self, name: str) -> None:
+        self._on_disk.discard(name)
+        if opened := self._in_memory.pop(name, None):
+            self._memory_bytes -= _disk_bytes(opened.size)
+
+    def _remove(self, name: str) -> None:
+        if name in self.whole or name not in self._in_memory:
+            for suffix in ("", PARTIAL, JOURNAL):
+                self._folder.remove(name + suffix)
+        self._close(name)
+        self.whole.discard(name)
+        self._total_bytes -= self._sizes.pop(name, 0)
+
+
+def _disk_bytes(size: int) -> int:
+    return max(1, -(-size // _DISK_BLOCK_BYTES)) * _DISK_BLOCK_BYTES
+
+
+def _unfinished_disk_bytes(stripe: Stripe) -> int:
+    """With room for the journal, which has 16 bytes for each range of a few kilobytes."""
+    return _disk_bytes(stripe.address_space) + _disk_bytes(stripe.address_space // 128)

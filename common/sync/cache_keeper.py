@@ -1,0 +1,150 @@
+"""Keeps a node's cache in line with the catalogue, and tells the server what it holds."""
+
+import math
+from collections.abc import Callable, Iterator
+from fractions import Fraction
+
+from srds.common.model.status import NodeStatus, Role
+from srds.common.model.text import quoted
+from srds.common.net.node import Node
+from srds.common.sync.filler import Filler
+from srds.common.sync.replica import Replica
+from srds.common.sync.shortfall import Shortfall
+from srds.common.wire.fill_messages import Holdings
+from srds.common.wire.messages import Report
+
+_LOOK_FOR_LOSS_S = 5.0
+_STEP_ENTRIES = 2000  # Between two turns of the node's loop.
+# A `Holdings` message with few edges is sent at each change. A longer one keeps to this rate,
+# unless it tells of a loss.
+_FEW_EDGES, _EDGES_PER_S = 64, 500
+
+
+class CacheKeeper:
+    """A new catalogue is first applied to the cache, and then the cache is filled. What shrinks
+    goes before what grows, so it never holds more than the larger of two catalogues gives it.
+
+    `is_fetching` says whether more of a file is about to be among the downloads.
+    """
+
+    def __init__(
+        self, node: Node, replica: Replica, is_fetching: Callable[[bytes], bool] = lambda _: False
+    ) -> None:
+        self._node, self._replica, self._cache = node, replica, replica.store.cache
+        self._shortfall = Shortfall()
+        self.filler = Filler(node, replica, self._shortfall, is_fetching)
+        self._told: dict[str, tuple[int, int]] = {}  # By path: the last `Holdings` that it took.
+        self._look_at = self._tell_at = 0.0
+        self._applying, self._applied = False, 0
+        self._follow_catalogue()
+
+    def report(self, path: str) -> Report:
+        replica = self._replica
+        unfinished = self._applying or replica.hash_fetcher.is_filling
+        return Report(
+            node=self._node.name,
+            catalogue=self._applied,
+            asks=replica.fetcher.open_ids(path),
+            cache_bytes=self._cache.data_bytes,
+            cached_files=len(self._cache.held),
+            missing_files=max(len(self._shortfall.missing), int(unfinished)),
+            dropped_frames=self._node.dropped_frames,
+            problem=self._node.problem,
+            stuck=self.filler.stuck,
+        )
+
+    def summary(self, role: Role) -> NodeStatus:
+        offered = max(self._replica.fetcher.sources.values(), default=0)
+        return NodeStatus.of(self.report(""), role, bool(self._replica.linked), offered)
+
+    def lose(self, path: str) -> None:
+        if path in self._told:
+            self._told.clear()  # An older message on this path may have overtaken the others.
+
+    def work(self) -> float:
+        """Returns the seconds until more is due, unless a message comes first."""
+        self._follow_catalogue()
+        if (now := self._node.now) >= self._look_at:
+            found = self._cache.drop_vanished(_STEP_ENTRIES)
+            self._look_at = now if found else now + _LOOK_FOR_LOSS_S
+        pause = math.inf if self._applying else self.filler.work()
+        self._tell_holdings()
+        return pause
+
+    def _follow_catalogue(self) -> None:
+        if self._applied != self._replica.catalogue.serial:
+            self._applied = self._replica.catalogue.serial
+            if not self._applying:
+                self._node.begin_chore(self._apply())
+
+    def _tell_holdings(self) -> None:
+        """Tell the server what the cache holds, on every path that has not carried the news."""
+        self._note_losses()
+        shortfall, catalogue, now = self._shortfall, self._replica.catalogue, self._node.now
+        state = (catalogue.serial, shortfall.version)
+        may_repeat = len(shortfall.toggles) <= _FEW_EDGES or now >= self._tell_at
+        due = [
+            path
+            for path in self._replica.server_paths
+            if path not in self._told or (may_repeat and self._told[path] != state)
+        ]
+        if due and not self._applying:
+            edges = shortfall.edges(catalogue.numbers)
+            holdings = Holdings(self._node.name, catalogue.serial, edges, shortfall.missing_bytes)
+            self._tell_at = now + len(edges) / _EDGES_PER_S
+            for path in due:
+                self._told[path] = state
+                self._node.send(path, holdings)
+
+    def _apply(self) -> Iterator[None]:
+        """Bring the cache, and the list of what it lacks, into line with the catalogue."""
+        self._applying, found = True, []
+        while touched := self._replica.follower.touched:
+            keys, touched[-_STEP_ENTRIES:] = touched[-_STEP_ENTRIES:], []
+            found += self._assign(keys)
+            if touched:
+                yield
+        while self._cache.sweep(_STEP_ENTRIES):
+            yield
+        if found:
+            self._node.chores.append(self._cache.scrub(found))
+        self._applying = False
+        self._node.beat_soon()
+        if self._replica.follower.touched:
+            yield from self._apply()
+
+    def _assign(self, keys: list[bytes]) -> list[bytes]:
+        """Tell the cache and the filler what the catalogue wants of these files. Returns those
+        whose entries were on the disk from before, and have yet to be checked."""
+        catalogue, cache, name = self._replica.catalogue, self._cache, self._node.name
+        shares = {n: float(Fraction(t.shares.get(name, 0))) for n, t in catalogue.tiers.items()}
+        found = []
+        for key in keys:
+            listed = catalogue.by_key.get(key)
+            entry = listed or catalogue.absent.get(key)
+            stamp = catalogue.stamp(name, entry) if entry else b""
+            size = int(entry.size * shares[entry.tier]) if entry and stamp else 0
+            if cache.assign(key, stamp, size, listed.size if listed else 0):
+                found.append(key)
+                if listed:
+                    self._replica.hash_fetcher.want_later(listed)
+            lacking = entry and stamp and key not in cache.held
+            if entry and lacking:
+                self._shortfall.add(entry, size if listed else None)
+            else:
+                self._shortfall.remove(key)
+            if not listed:
+                cache.discard_draft(key)
+            self.filler.on_assigned(key, listed if lacking else None)
+        return found
+
+    def _note_losses(self) -> None:
+        if not (lost := self._cache.lost):
+            return
+        self._cache.lost, listed = {}, self._replica.catalogue.by_key
+        if damaged := [key for key in lost if lost[key] and key in listed]:
+            more = f", and that of {len(damaged) - 1:,} more files" if damaged[1:] else ""
+            name = quoted(listed[damaged[0]].name)
+            self._node.complain(f"the cache of {name} is corrupt or lost{more}")
+        self._assign(list(lost))
+        self._tell_at = 0.0

@@ -1,1 +1,0 @@
-"""The stripes that a user has downloaded."""
