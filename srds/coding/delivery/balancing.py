@@ -5,27 +5,26 @@ over speed, which is the same on such links.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from fractions import Fraction
-from functools import cache
 from typing import NamedTuple
 
+from srds.coding.delivery.reach import reach_in, recipients
 from srds.coding.model.arrays import Amount
 from srds.coding.model.demand import Demand
 from srds.coding.model.plan import Message, Plan, Spread, cut_terms
-from srds.common.model.network import Network
 
 # As printed, the algorithm can halve a difference for ever. It stops here when no two times
 # that it could even out differ by this part of the largest, or after this many moves a relay.
 _TOLERANCE = 1 << 16
 _MOVES_PER_RELAY = 200
 
-Reach = tuple[int, ...]
-"""The relays that are connected to all the users of a message."""
+Relays = tuple[int, ...]
+"""A message's `reach`: the relays that are connected to all its users."""
 
 
 class _Move(NamedTuple):
-    reach: Reach
+    reach: Relays
     source: int
     target: int
     amount: Amount
@@ -40,7 +39,7 @@ class _Links:
         if demand.exact:
             self._speeds = demand.network.exact_speeds
         self.times = [load / self._speeds[relay] for relay, load in enumerate(loads)]
-        self.amounts: list[dict[Reach, Amount]] = [defaultdict(int) for _ in loads]
+        self.amounts: list[dict[Relays, Amount]] = [defaultdict(int) for _ in loads]
 
     def evening(self, source: int, target: int) -> Amount:
         """The amount to move for both links to end together."""
@@ -72,10 +71,13 @@ def balance(demand: Demand, messages: list[Message | Spread]) -> Plan:
     if (max(links.times) - min(links.times)) * _TOLERANCE <= max(links.times):
         return plan
     fixed: list[Message | Spread] = []
-    movable: dict[tuple[int, Reach], list[Message]] = defaultdict(list)
-    reach_of = _reach_finder(network)
+    movable: dict[tuple[int, Relays], list[Message]] = defaultdict(list)
+    shared_relays = reach_in(network).shared_relays
     for message in messages:
-        if isinstance(message, Message) and len(reach := reach_of(message)) > 1:
+        if (
+            isinstance(message, Message)
+            and len(reach := shared_relays(recipients(message.terms))) > 1
+        ):
             movable[message.relay, reach].append(message)
         else:
             fixed.append(message)
@@ -95,20 +97,6 @@ def balance(demand: Demand, messages: list[Message | Spread]) -> Plan:
 def _largest(demand: Demand, plan: Plan) -> Amount:
     """With relay caches the busiest link may be a user's."""
     return Plan([*plan.messages, *demand.stored]).loads(demand.network).largest
-
-
-def _reach_finder(network: Network) -> Callable[[Message], Reach]:
-    masks = [sum(1 << relay for relay in own) for own in network.relays_of]
-    listed = cache(lambda mask: tuple(r for r in range(mask.bit_length()) if mask >> r & 1))
-
-    def reach_of(message: Message) -> Reach:
-        shared = -1
-        for term in message.terms:
-            for user in term.users:
-                shared &= masks[user]
-        return listed(shared)
-
-    return reach_of
 
 
 def _choose_moves(links: _Links) -> list[_Move]:

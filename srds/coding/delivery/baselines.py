@@ -30,7 +30,7 @@ def network_coding(demand: Demand) -> Plan:
     needed = min(len(own) for own in network.relays_of if own)
     return Plan(
         [
-            mds_spread(demand, terms, relays, needed, turn)
+            _mds_spread(demand, terms, relays, needed, turn)
             for turn, terms in enumerate(shared_link_sums(demand).values())
         ]
     )
@@ -52,7 +52,7 @@ def direct(demand: Demand) -> Plan:
         else:
             relays = sorted({relay for user in users for relay in relays_of[user]})
             needed = min(len(relays_of[user]) for user in users)
-            messages.append(mds_spread(demand, terms, relays, needed, turn))
+            messages.append(_mds_spread(demand, terms, relays, needed, turn))
     return Plan(messages)
 
 
@@ -67,8 +67,8 @@ def home_relays(demand: Demand, want: Want, groups: Sequence[Group]) -> Bools:
     return np.where(home.any(axis=0), home, choose_relays(demand, want, groups))
 
 
-def mds_spread(
-    demand: Demand, terms: tuple[Term, ...], relays: Sequence[int], needed: int, turn: int = 0
+def _mds_spread(
+    demand: Demand, terms: tuple[Term, ...], relays: Sequence[int], needed: int, turn: int
 ) -> Spread:
     """One sum coded over `relays`. A user with relays to spare starts at its `turn`-th."""
     takes = {}

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srds.coding.delivery.holdings import Holdings, Run, mask_of
-from srds.coding.model.arrays import Amount
+from srds.coding.delivery.holdings import Holdings, Run
+from srds.coding.model.arrays import Amount, mask_of
 from srds.coding.model.plan import Message, Term
 from srds.coding.model.span import RangeList
 

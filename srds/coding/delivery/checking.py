@@ -1,14 +1,14 @@
 """Prove, before any byte is sent, that a plan lets every user rebuild its file."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 from srds.coding.delivery.holdings import Holdings
 from srds.coding.model import field
 from srds.coding.model.demand import Demand
 from srds.coding.model.plan import Elimination, Linear, Message, Plan, Spread, Term
 from srds.common.model.errors import SrdsError
-from srds.common.model.intervals import Intervals, Range
+from srds.common.model.intervals import Intervals, joined
 from srds.common.store.precode import is_recoverable
 
 
@@ -45,7 +45,7 @@ class _Checker:
                 raise PlanError(f"message {number} of the plan: {error}") from None
         for user, known in self._known.items():
             layout = self._demand.layouts[self._files[user]]
-            if not is_recoverable(layout.size, layout.codes, Intervals(_merged(known))):
+            if not is_recoverable(layout.size, layout.codes, Intervals(joined(sorted(known)))):
                 raise PlanError(f"the plan leaves {self._name(user)} without part of its file")
 
     def _message(self, message: Message) -> None:
@@ -130,13 +130,3 @@ def _gives(spread: Spread, shares: Sequence[int], places: Sequence[int]) -> bool
         mix = [abs(sum(code.rows[i][j] for i in shares)) for j in range(count)]
         return all(mix[place] == sum(mix) == code.divisor for place in places)
     return len(shares) >= code.needed
-
-
-def _merged(ranges: list[Range]) -> Iterator[Range]:
-    start = stop = 0
-    for offset, length in sorted(ranges):
-        if offset > stop:
-            yield start, stop - start
-            start = offset
-        stop = max(stop, offset + length)
-    yield start, stop - start

@@ -1,33 +1,14 @@
 """Who holds given bytes of a round's files. Sets of users are masks, with user k as bit k."""
 
 from bisect import bisect_right
-from collections.abc import Iterable
 
-import numpy as np
-
-from srds.coding.model.arrays import Amount, distinct_rows
+from srds.coding.model.arrays import Amount, distinct_rows, mask_of
 from srds.coding.model.demand import Demand
 from srds.coding.model.layout import Layout
 from srds.coding.model.span import Span
 
 Run = tuple[Amount, Amount, int, int]
 """Bytes of one piece: their offset and length, who caches them, and who has them as a download."""
-
-
-def mask_of(numbers: Iterable[int]) -> int:
-    mask = 0
-    for number in numbers:
-        mask |= 1 << number
-    return mask
-
-
-def numbers_in(mask: int) -> list[int]:
-    numbers = []
-    while mask:
-        lowest = mask & -mask
-        numbers.append(lowest.bit_length() - 1)
-        mask ^= lowest
-    return numbers
 
 
 class Holdings:
@@ -71,8 +52,7 @@ class Holdings:
 
 def _sorted_pieces(layout: Layout) -> tuple[list[int], list[int]]:
     """The edges of the pieces, which tile the file and its parity, and each one's holders."""
-    rows = np.flatnonzero(layout.lengths)
-    rows = rows[np.argsort(layout.offsets[rows], kind="stable")]
+    rows = layout.in_order()
     masks, labels = distinct_rows(layout.holders[rows, ::-1])
     edges = [*layout.offsets[rows].tolist(), int(layout.lengths.sum())]
     return edges, [masks[label] for label in labels.tolist()]

@@ -19,7 +19,7 @@ from blake3 import blake3
 from srds.coding.delivery.baselines import shared_link_sums
 from srds.coding.delivery.srds import srds
 from srds.coding.model import field
-from srds.coding.model.arrays import Bools
+from srds.coding.model.arrays import Bools, mask_of
 from srds.coding.model.demand import Demand
 from srds.coding.model.plan import Linear, Loads, Message, Plan, Spread, Term
 
@@ -62,7 +62,7 @@ def independent_users(relays_of: Sequence[Sequence[int]]) -> int:
     That is the fewest relays that hold more users than their number, which are found among the
     unions of users' relays. A search that grows too long stops at a smaller L.
     """
-    own = [sum(1 << relay for relay in relays) for relays in relays_of]
+    own = [mask_of(relays) for relays in relays_of]
     of_size: dict[int, set[int]] = defaultdict(set)
     for relays in own:
         of_size[relays.bit_count()].add(relays)

@@ -1,12 +1,13 @@
 """`optimal`: the quickest of the delivery program's plan, SRDS and the plans for popular files."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from fractions import Fraction
 from typing import NamedTuple
 
 from srds.coding.delivery.groups import Group, coding_groups, with_upload_groups
-from srds.coding.delivery.popular import multicast_routing, once_per_file, set_popular_aside
+from srds.coding.delivery.multicast import multicast_routing, once_per_file
 from srds.coding.delivery.repeats import plans_for_repeats
 from srds.coding.delivery.sources import LEAST_UPLOAD_BYTES, assign_sources
 from srds.coding.delivery.srds import srds
@@ -81,7 +82,7 @@ class QuickestPlan:
                 self.offer("XORs without those that follow from others", plan.messages)
                 if self.time < before:
                     self._limit = plan.note
-            popular, rest = set_popular_aside(demand, spreads, greedy)
+            popular, rest = _set_popular_aside(demand, spreads, greedy)
             if popular and rest.wants:
                 name = "popular files under an MDS code and srds for the rest"
                 self.offer(name, [*popular, *srds(rest).messages])
@@ -177,3 +178,21 @@ def _cut_bound(demand: Demand) -> float:
         return sum(network.speeds[relay] for relay in relays) + helped / max(network.server_rates)
 
     return max((_lacked(want) / speed(want.user) for want in demand.wants), default=0)
+
+
+def _set_popular_aside(
+    demand: Demand, spreads: dict[int, Spread], coded: Plan
+) -> tuple[list[Message | Spread], Demand]:
+    """The spreads that cost less than their file's share of the XOR plan `coded`, and the rest."""
+    spent: dict[int, float] = defaultdict(float)
+    for message in coded.messages:
+        if isinstance(message, Message):
+            for term in message.terms:
+                spent[term.file] += message.length / len(message.terms)
+    popular = {
+        file: spread
+        for file, spread in spreads.items()
+        if len(spread.takes) > 1 and spread.share_length * len(spread.relays) < spent[file]
+    }
+    rest = tuple(want for want in demand.wants if want.file not in popular)
+    return list(popular.values()), replace(demand, wants=rest)

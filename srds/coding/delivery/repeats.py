@@ -13,7 +13,7 @@ import numpy as np
 from srds.coding.delivery.baselines import home_relays
 from srds.coding.delivery.groups import Group, coding_groups, groups_by_user
 from srds.coding.delivery.srds import RelayChoice, partition_subfiles
-from srds.coding.model.arrays import Bools, bits_of
+from srds.coding.model.arrays import Bools, numbers_in
 from srds.coding.model.demand import Demand, Want
 from srds.coding.model.plan import Linear, Message, Plan, Spread, Term
 
@@ -107,5 +107,5 @@ def _cancelling_sets(messages: list[Message]) -> list[set[int]]:
         if terms:
             reduced[terms.bit_length()] = terms, made_of
         else:
-            found.append({bit.bit_length() - 1 for bit in bits_of(made_of)})
+            found.append(set(numbers_in(made_of)))
     return found

@@ -10,10 +10,11 @@ from collections.abc import Iterable, Iterator
 
 from srds.coding.delivery.bundles import Shape, bundles_of
 from srds.coding.delivery.dealing import LEAST_CUT_BYTES, Dealer, Sum
-from srds.coding.delivery.holdings import Holdings, mask_of, numbers_in
+from srds.coding.delivery.holdings import Holdings
 from srds.coding.delivery.pricing import Effort, Shares, even_out
-from srds.coding.delivery.ways import Reach, Way, reach_in, ways_for
-from srds.coding.model.arrays import Amount
+from srds.coding.delivery.reach import Reach, reach_in, recipients
+from srds.coding.delivery.ways import Way, ways_for
+from srds.coding.model.arrays import Amount, mask_of, numbers_in
 from srds.coding.model.demand import Demand
 from srds.coding.model.layout import CHEAP_PIECE_BYTES
 from srds.coding.model.plan import Message, Plan, Spread, Term, longest
@@ -44,7 +45,7 @@ def assign_sources(
     given, network = list(messages), demand.network
     if not network.upload_links:
         return given
-    reach = reach_in(network.users_of, network.relays_of)
+    reach = reach_in(network)
     kept, jobs = _bundled(demand, given, reach)
     if not demand.exact and not spare_server:
         jobs, spare_server = _with_few_sources(network, jobs, reach)
@@ -106,13 +107,13 @@ def _with_few_sources(network: Network, jobs: _Jobs, reach: Reach) -> tuple[_Job
     whether the server is too slow to be worth a share of what those can send."""
     total: Amount = 0
     by_helpers: dict[int, Amount] = defaultdict(int)
-    relays = set()
+    relays: set[int] = set()
     for shape, sums in jobs.items():
         length = sum(map(longest, sums))
         for users, helpers in shape:
             total += length
             by_helpers[helpers] += length
-            relays.update(reach.relays(users))
+            relays.update(reach.shared_relays(users))
     held: dict[int, Amount] = defaultdict(int)
     for helpers, length in by_helpers.items():
         for helper in numbers_in(helpers):
@@ -198,5 +199,4 @@ def _joined(dealt: list[tuple[int, Sum]], reach: Reach) -> Iterator[Message]:
         if source >= reach.user_count:
             yield Message(source - reach.user_count, terms)
         else:
-            users = mask_of([user for term in terms for user in term.users])
-            yield Message(reach.relay_from(source, users), terms, source=source)
+            yield Message(reach.relay_from(source, recipients(terms)), terms, source=source)

@@ -5,54 +5,16 @@ If they do not, it is sent through several, each with the terms of the users the
 bytes, so it is done only where the links differ in speed.
 """
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
-from srds.coding.model.plan import Message, Plan, Spread, Term, cut_terms
+from srds.coding.delivery.reach import Reach, reach_in, recipients, through
+from srds.coding.model.plan import Message, Plan, Spread, cut_terms
 from srds.common.model.network import Network
 
 _LEAST_CUT_BYTES = 2048  # A shorter part of a message is not worth its header.
 _EVEN_ENOUGH = 1.02  # The last link may end this much later than it would if all ended together.
 _SEARCH_STEPS = 9  # Each halves the range of finishing times, on a logarithmic scale.
-
-Cover = list[tuple[int, int]]
-"""Relays, each with the users that it is to serve, as a mask in which user k is bit k."""
-
-
-def mask_of(terms: Iterable[Term]) -> int:
-    return sum({1 << user for term in terms for user in term.users})
-
-
-class Reach:
-    """Which users each relay reaches."""
-
-    def __init__(self, network: Network) -> None:
-        self._masks = [sum(1 << user for user in users) for users in network.users_of]
-        self._relays_of = network.relays_of
-
-    def near(self, terms: Iterable[Term]) -> list[int]:
-        """The relays that reach any user of these terms."""
-        return sorted({r for term in terms for user in term.users for r in self._relays_of[user]})
-
-    def cover(self, users: int, merit: Mapping[int, float]) -> Cover | None:
-        """Few of the relays in `merit` that together reach these users, or None if they cannot.
-        Of relays that reach equally many, the one of higher merit is taken."""
-        cover, masks = [], self._masks
-        while users:
-            relay = max(merit, key=lambda r: ((masks[r] & users).bit_count(), merit[r]), default=-1)
-            if relay < 0 or not masks[relay] & users:
-                return None
-            cover.append((relay, masks[relay] & users))
-            users &= ~masks[relay]
-        return cover
-
-
-def through(cover: Cover, terms: Sequence[Term]) -> Iterator[Message]:
-    """The sum of these terms, as one message for each relay of the cover."""
-    for relay, users in cover:
-        own = [t._replace(users=tuple(u for u in t.users if users >> u & 1)) for t in terms]
-        if kept := tuple(term for term in own if term.users):
-            yield Message(relay, kept)
 
 
 class _Attempt(NamedTuple):
@@ -70,10 +32,10 @@ def steer(network: Network, messages: Sequence[Message | Spread]) -> list[Messag
     best = _steered(network, list(messages), living, uneven)
     if uneven and any(isinstance(message, Spread) for message in messages):
         # A code over several relays goes at the pace of the slowest, so try without it.
-        reach, speeds = Reach(network), {relay: network.speeds[relay] for relay in living}
+        reach, speeds = reach_in(network), {relay: network.speeds[relay] for relay in living}
         plain: list[Message | Spread] = [m for m in messages if isinstance(m, Message)]
         for terms in (one for m in messages if isinstance(m, Spread) for one in m.sums):
-            plain += through(reach.cover(mask_of(terms), speeds) or [], terms)
+            plain += through(reach.cover(recipients(terms), speeds) or [], terms)
         best = min(best, _steered(network, plain, living, uneven), key=lambda one: one.seconds)
     return best.messages
 
@@ -83,7 +45,7 @@ def _steered(
 ) -> _Attempt:
     """Search for the earliest time by which every link can be done."""
     loads = [float(load) for load in Plan(messages).loads(network).server]
-    speeds, reach = network.speeds, Reach(network)
+    speeds, reach = network.speeds, reach_in(network)
     best = _Attempt(max(loads[relay] / speeds[relay] for relay in living), messages)
     aim = too_early = sum(loads) / sum(speeds[relay] for relay in living)
     for _ in range(_SEARCH_STEPS if uneven else 1):
@@ -114,9 +76,9 @@ def _shed(
     # First the moves that cost nothing, and then those that add a message.
     for widest in (1, len(room)) if may_split else (1,):
         for place, message in enumerate(crowded):
-            users, left = mask_of(message.terms), int(message.length)
+            users, left = recipients(message.terms), int(message.length)
             while left and room[message.relay] < -1:
-                near = reach.near(message.terms)
+                near = reach.any_relays(users)
                 cover = reach.cover(users, {r: room[r] for r in near if room.get(r, 0) >= 1})
                 if not cover or len(cover) > widest:
                     break

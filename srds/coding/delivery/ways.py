@@ -7,11 +7,10 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from srds.coding.delivery.bundles import Shape
-from srds.coding.delivery.holdings import mask_of, numbers_in
+from srds.coding.delivery.reach import Reach
+from srds.coding.model.arrays import mask_of, numbers_in
 
 _REMEMBERED = 4096  # Step after step has the same shapes. Eight users make a few hundred.
-
-_Table = tuple[tuple[int, ...], ...]
 
 
 class Send(NamedTuple):
@@ -35,41 +34,6 @@ class Way(NamedTuple):
         return self.cuts, len(self.sends), first.sources if by_one_helper else 0
 
 
-class Reach:
-    """Which relays and helpers can get a message to all of some users."""
-
-    def __init__(self, users_of: _Table, relays_of: _Table) -> None:
-        self.user_count = len(relays_of)
-        self.users_of = [mask_of(users) for users in users_of]
-        self._relays_of = relays_of
-        self._find = lru_cache(_REMEMBERED)(self._search)
-
-    def relays(self, users: int) -> list[int]:
-        return self._find(users)[0]
-
-    def neighbours(self, users: int) -> int:
-        """The users of any relay that reaches all of these."""
-        return self._find(users)[1]
-
-    def relay_from(self, helper: int, users: int) -> int:
-        shared = [relay for relay in self.relays(users) if self.users_of[relay] >> helper & 1]
-        return shared[helper % len(shared)]  # Helpers with a choice spread over the relays.
-
-    def _search(self, users: int) -> tuple[list[int], int]:
-        relays, neighbours = [], 0
-        for relay in self._relays_of[users.bit_length() - 1]:
-            if not users & ~self.users_of[relay]:
-                relays.append(relay)
-                neighbours |= self.users_of[relay]
-        return relays, neighbours
-
-
-@lru_cache(maxsize=4)
-def reach_in(users_of: _Table, relays_of: _Table) -> Reach:
-    """One object while the links stay the same, so that `ways_for` remembers across steps."""
-    return Reach(users_of, relays_of)
-
-
 @lru_cache(_REMEMBERED)
 def ways_for(shape: Shape, reach: Reach, spare_server: bool) -> tuple[Way, ...]:
     """The ways worth weighing, of three kinds.
@@ -86,7 +50,7 @@ def ways_for(shape: Shape, reach: Reach, spare_server: bool) -> tuple[Way, ...]:
         for place, _ in slices:
             users, helpers = users | shape[place][0], helpers & shape[place][1]
         helpers &= reach.neighbours(users)
-        server = 0 if spare_server and helpers else mask_of(reach.relays(users))
+        server = 0 if spare_server and helpers else mask_of(reach.shared_relays(users))
         return Send(helpers | server << reach.user_count, tuple(slices))
 
     def has_helper(option: Send) -> bool:

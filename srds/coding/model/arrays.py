@@ -58,3 +58,21 @@ def bits_of(mask: int) -> tuple[int, ...]:
         bits.append(1 << (mask.bit_length() - 1))
         mask ^= bits[-1]
     return tuple(bits)
+
+
+def mask_of(numbers: Iterable[int]) -> int:
+    """A set of numbers as one integer, in which number k is bit k."""
+    mask = 0
+    for number in numbers:
+        mask |= 1 << number
+    return mask
+
+
+def numbers_in(mask: int) -> list[int]:
+    """The inverse of `mask_of`, in rising order."""
+    numbers = []
+    while mask:
+        lowest = mask & -mask
+        numbers.append(lowest.bit_length() - 1)
+        mask ^= lowest
+    return numbers

@@ -95,9 +95,13 @@ class Layout:
         _check_number("relay", relay, MAX_RELAYS)
         return self._ranges(self.stored & (self.home == relay))
 
-    def _ranges(self, chosen: Bools) -> list[Range]:
+    def in_order(self, chosen: Bools | bool = True) -> Ints:
+        """The rows of the chosen pieces that are not empty, by their offsets."""
         (rows,) = (chosen & (self.lengths > 0)).nonzero()
-        rows = rows[self.offsets[rows].argsort(kind="stable")]
+        return rows[self.offsets[rows].argsort(kind="stable")]
+
+    def _ranges(self, chosen: Bools) -> list[Range]:
+        rows = self.in_order(chosen)
         starts = self.offsets[rows]
         stops = starts + self.lengths[rows]
         breaks = np.ones(len(rows) + 1, bool)  # Before each piece, and after the last.

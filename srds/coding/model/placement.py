@@ -16,7 +16,8 @@ from srds.coding.placements.decentralized import Scatter
 from srds.common.model.errors import InputError
 from srds.common.model.network import Network
 
-_REMEMBERED_PIECES, _REMEMBERED_SIZES = 1 << 20, 1 << 14
+_REMEMBERED_PIECES = 1 << 20  # Over all the layouts that are kept: some tens of megabytes.
+_REMEMBERED_SIZES = 1 << 14
 
 _Tables = tuple[Bools, Ints, Bools, Bools | None]
 
@@ -83,17 +84,17 @@ class Placement:
         if not isinstance(size, int | np.integer) or size < 0:
             raise InputError(f"a file's size is a whole number of bytes, not {size!r}")
         if size not in self._layouts:
-            segments = self.small if size < self.small_below else self.segments
-            segments += (self.scatter.segment(size),) if self.scatter else ()
-            layout = self._within_budget(segments, size)
+            layout = self._new_layout(size)
             if len(self._layouts) * max(len(layout.lengths), 64) > _REMEMBERED_PIECES:
                 self._layouts.clear()
             self._layouts[size] = layout
         return self._layouts[size]
 
-    def _within_budget(self, segments: tuple[Segment, ...], size: int) -> Layout:
+    def _new_layout(self, size: int) -> Layout:
         """Finding how much of a file to place costs far more than cutting it, so that is
         remembered for longer than the layout is."""
+        segments = self.small if size < self.small_below else self.segments
+        segments += (self.scatter.segment(size),) if self.scatter else ()
         if (covered := self._covered.get(size)) is not None:
             return self._cut(segments, size, covered)
         covered, attempt = size, 0

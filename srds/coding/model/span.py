@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from srds.coding.model.arrays import Amount, Ints
+from srds.common.model.intervals import joined
 
 
 class RangeList:
@@ -72,16 +73,9 @@ class Span(NamedTuple):
 
     def ranges(self) -> list[tuple[Any, Any]]:
         """(offset, length) pairs, with neighbours merged."""
-        merged: list[tuple[Any, Any]] = []
-        end = -1
-        for source, start, stop in self.stretches:
-            for offset, length in source.ranges(start, stop):
-                if offset == end:
-                    merged[-1] = (merged[-1][0], merged[-1][1] + length)
-                else:
-                    merged.append((offset, length))
-                end = offset + length
-        return merged
+        return joined(
+            [one for source, start, stop in self.stretches for one in source.ranges(start, stop)]
+        )
 
 
 def grouped_spans(offsets: Ints, lengths: Ints, labels: Ints) -> dict[int, Span]:

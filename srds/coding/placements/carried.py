@@ -19,8 +19,6 @@ from srds.coding.placements.relay_symbols import choose_reads
 from srds.common.model.errors import InputError
 from srds.common.model.network import Network
 
-_REMEMBERED_PIECES = 1 << 20  # Over all the layouts that are kept: some tens of megabytes.
-
 
 def seat_users(
     base: Placement, network: Network, seated: Mapping[str, int], shares: Mapping[str, Fraction]
@@ -87,19 +85,13 @@ class _Carried(Placement):
     resized: list[int]
     _holders: dict[int, tuple[Bools, Bools]] = field(default_factory=dict, init=False, repr=False)
 
-    def layout(self, size: int) -> Layout:
-        if size not in self._layouts:
-            layout = self.base.layout(size)
-            if (table := id(layout.holders)) not in self._holders:  # Files share their tables.
-                self._holders[table] = (layout.holders, layout.holders[:, self.seats])
-            takers = None if layout.takers is None else layout.takers[:, self.seats]
-            layout = replace(layout, holders=self._holders[table][1], takers=takers)
-            if self.resized:
-                layout = self._with_resized(layout)
-            if len(self._layouts) * max(len(layout.lengths), 64) > _REMEMBERED_PIECES:
-                self._layouts.clear()
-            self._layouts[size] = layout
-        return self._layouts[size]
+    def _new_layout(self, size: int) -> Layout:
+        layout = self.base.layout(size)
+        if (table := id(layout.holders)) not in self._holders:  # Files share their tables.
+            self._holders[table] = (layout.holders, layout.holders[:, self.seats])
+        takers = None if layout.takers is None else layout.takers[:, self.seats]
+        layout = replace(layout, holders=self._holders[table][1], takers=takers)
+        return self._with_resized(layout) if self.resized else layout
 
     def stamps(self) -> dict[str, bytes]:
         """Whoever holds just what its seat did has that seat's stamp."""

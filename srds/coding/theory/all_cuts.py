@@ -20,7 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srds.coding.model.arrays import Ints
+from srds.coding.model.arrays import Ints, numbers_in
 from srds.coding.solvers.lp import Builder, Deadline, Floats, LimitReached, Solver
 from srds.coding.solvers.orbits import orbit_leaders, renamings, renumbered_sets
 from srds.common.model.network import Network
@@ -75,7 +75,7 @@ def all_cuts_bound(
         return None
     if not (orbits := _orbits_for(network, askers)):
         return None
-    cuts = ([askers[k] for k in _members(int(leader))] for leader in orbits.leaders)
+    cuts = ([askers[k] for k in numbers_in(int(leader))] for leader in orbits.leaders)
     speeds = np.array([_speed_of(cut, network.speeds, most_users) for cut in cuts])
     try:
         return _simplified(_least_load(askers, orbits, speeds, Deadline(limit_s)))
@@ -117,12 +117,8 @@ def _orbits(users: int, symmetries: tuple[tuple[int, ...], ...]) -> _Orbits:
     for orbit, leader in enumerate(leaders.tolist()):
         outside = tuple(slice(2 - (leader >> user & 1)) for user in reversed(range(users)))
         avoiding[orbit] = np.bincount(by_member[outside].ravel(), minlength=len(sizes))
-        smaller.append(orbit_of[[leader ^ 1 << user for user in _members(leader)]])
+        smaller.append(orbit_of[[leader ^ 1 << user for user in numbers_in(leader)]])
     return _Orbits(leaders, np.array(holding) / sizes, avoiding / sizes, smaller)
-
-
-def _members(mask: int) -> list[int]:
-    return [user for user in range(mask.bit_length()) if mask >> user & 1]
 
 
 def _least_load(askers: list[_Asker], orbits: _Orbits, speeds: Floats, deadline: Deadline) -> float:

@@ -1,16 +1,15 @@
 """A plan's messages in the paper's terms: which subfiles each one adds up, and for whom."""
 
-from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Iterator
 from fractions import Fraction
 from typing import NamedTuple
 
-import numpy as np
-
-from srds.coding.model.arrays import Amount
+from srds.coding.delivery.holdings import Holdings
+from srds.coding.model.arrays import Amount, numbers_in
 from srds.coding.model.layout import Layout
 from srds.coding.model.plan import Linear, Mds, Message, Term
+from srds.coding.model.span import RangeList, Span
 from srds.coding.theory.analysis import Analysis
 
 
@@ -41,7 +40,8 @@ class ExplainedMessage(NamedTuple):
 
 def explain(analysis: Analysis) -> Iterator[ExplainedMessage]:
     unit = analysis.largest_file
-    subfiles = {file: _Subfiles(layout) for file, layout in analysis.demand.layouts.items()}
+    holdings, layouts = Holdings(analysis.demand), analysis.demand.layouts
+    subfiles = {file: _Subfiles(holdings, file, layout) for file, layout in layouts.items()}
 
     def explained(terms: tuple[Term, ...]) -> list[ExplainedTerm]:
         return [
@@ -74,33 +74,23 @@ def explain(analysis: Analysis) -> Iterator[ExplainedMessage]:
 
 
 class _Subfiles:
-    """Finds which subfiles a term's ranges come from."""
+    """Finds which subfiles of one file a term's bytes come from."""
 
-    def __init__(self, layout: Layout) -> None:
-        rows = np.flatnonzero(layout.lengths)
-        rows = rows[np.argsort(layout.offsets[rows], kind="stable")]
-        self._starts = layout.offsets[rows].tolist()
-        self._stops = (layout.offsets[rows] + layout.lengths[rows]).tolist()
-        self._names = [
-            (
-                tuple(np.flatnonzero(holders).tolist()),
-                start >= layout.size
-                or any(0 <= start - c.offset < c.data_bytes for c in layout.codes),
-            )
-            for holders, start in zip(layout.holders[rows], self._starts, strict=True)
-        ]
-        self._sizes: dict[tuple[tuple[int, ...], bool], int] = defaultdict(int)
-        for name, start, stop in zip(self._names, self._starts, self._stops, strict=True):
-            self._sizes[name] += stop - start
+    def __init__(self, holdings: Holdings, file: int, layout: Layout) -> None:
+        self._holdings, self._file, self._layout = holdings, file, layout
+        self._sizes = self._amounts(RangeList(layout.offsets, layout.lengths).whole())
 
     def parts(self, term: Term) -> list[SubfileShare]:
-        amounts: dict[tuple[tuple[int, ...], bool], Amount] = defaultdict(int)
-        for offset, length in term.span.ranges():
-            piece, stop = bisect_right(self._starts, offset) - 1, offset + length
-            while offset < stop:
-                amounts[self._names[piece]] += min(stop, self._stops[piece]) - offset
-                offset, piece = self._stops[piece], piece + 1
         return [
-            SubfileShare(name[0], Fraction(amount) / self._sizes[name], name[1])
-            for name, amount in sorted(amounts.items())
+            SubfileShare(holders, Fraction(amount) / self._sizes[holders, coded], coded)
+            for (holders, coded), amount in sorted(self._amounts(term.span).items())
         ]
+
+    def _amounts(self, span: Span) -> dict[tuple[tuple[int, ...], bool], Amount]:
+        """The span's length by its holders, and by whether it is cut from code symbols."""
+        layout = self._layout
+        amounts: dict[tuple[tuple[int, ...], bool], Amount] = defaultdict(int)
+        for offset, length, holders, _ in self._holdings.runs(self._file, span):
+            is_data_symbol = any(0 <= offset - c.offset < c.data_bytes for c in layout.codes)
+            amounts[tuple(numbers_in(holders)), is_data_symbol or offset >= layout.size] += length
+        return amounts

@@ -76,8 +76,7 @@ class Neighbourhood:
 
 def _sampled_holders(layout: Layout) -> Bools:
     """The users who hold each of `_SAMPLES` evenly spaced bytes, and then of the parity's."""
-    rows = np.flatnonzero(layout.lengths)
-    rows = rows[np.argsort(layout.offsets[rows], kind="stable")]
+    rows = layout.in_order()
     spacing = layout.size / _SAMPLES
     addresses = np.arange(spacing / 2, int(layout.lengths.sum()), spacing)
     starts = layout.offsets[rows].astype(float)
