@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 from srds.coding.delivery import baselines
 from srds.coding.delivery.elimination import eliminate, srds_ies
-from srds.coding.delivery.optimal import QuickestPlan
 from srds.coding.model.demand import Demand, File, Request, build_demand
 from srds.coding.model.layout import ANY_RELAY, Segment
 from srds.coding.model.placement import Budget, Placement
 from srds.coding.model.plan import Plan
+from srds.coding.optimal import QuickestPlan
 from srds.coding.placements.centralized import centralized
 from srds.coding.placements.errors import PlacementTooLargeError
 from srds.coding.placements.grouped import grouped

@@ -8,12 +8,12 @@ from srds.coding.delivery import baselines
 from srds.coding.delivery.checking import check_plan
 from srds.coding.delivery.elimination import srds_ies, with_elimination
 from srds.coding.delivery.multi_server import multi_server, too_many_pieces
-from srds.coding.delivery.optimal import optimal
 from srds.coding.delivery.sources import assign_sources
 from srds.coding.delivery.srds import srds
 from srds.coding.model.demand import Demand
 from srds.coding.model.placement import Budget, Placement
 from srds.coding.model.plan import Message, Plan, Spread
+from srds.coding.optimal import optimal
 from srds.coding.placements.centralized import centralized
 from srds.coding.placements.decentralized import decentralized
 from srds.coding.placements.grouped import grouped

@@ -11,8 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srds.coding.model.arrays import Ints
-from srds.coding.tiers.loads import Floats
+from srds.coding.model.arrays import Floats, Ints
 from srds.common.model.errors import InputError
 from srds.common.model.text import printable, quoted, suggestion
 from srds.logs.fields import TITLE_LINES

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from srds.coding.model.arrays import Bools, Ints
-from srds.coding.tiers.loads import Floats
+from srds.coding.model.arrays import Bools, Floats, Ints
 
 _PAUSE_S = 3600  # A player or a resumed download goes on within this. Later, it starts again.
 

@@ -16,10 +16,10 @@ from typing import NamedTuple
 import numpy as np
 
 from srds.coding.delivery.sources import LEAST_UPLOAD_BYTES
+from srds.coding.model.arrays import Floats
 from srds.coding.model.placement import Budget
 from srds.coding.model.stripes import LIKE_FACTOR, MIN_STRIPE_BYTES
 from srds.coding.tiers.counts import REVIEW_S
-from srds.coding.tiers.loads import Floats
 from srds.coding.tiers.sources import FILL_SHARE
 from srds.common.model.network import Network
 from srds.replay.caches import Caching, Miss

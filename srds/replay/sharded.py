@@ -4,7 +4,7 @@ import zlib
 
 import numpy as np
 
-from srds.coding.tiers.loads import Floats
+from srds.coding.model.arrays import Floats
 from srds.common.model.network import Network
 from srds.replay.links import Requests
 

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from srds.coding.model.arrays import Floats
 from srds.coding.schemes import SCHEMES, WITH_ELIMINATION
-from srds.coding.solvers.lp import Floats
 from srds.common.model.errors import InputError
 from srds.common.model.text import quoted
 from srds.common.store.storage import drafted

@@ -5,7 +5,7 @@ from fractions import Fraction
 from functools import partial
 from typing import Any, NamedTuple
 
-from srds.coding.placements.decentralized import MAX_USERS_FOR_LIMIT
+from srds.coding.model.scatter import MAX_USERS_FOR_LIMIT
 from srds.coding.theory import bounds, formulas
 from srds.coding.theory.all_cuts import all_cuts_bound
 from srds.scenarios.scenario import Files, Scenario

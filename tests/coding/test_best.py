@@ -6,9 +6,9 @@ from fractions import Fraction
 import pytest
 
 from srds.coding.best import best_placement
-from srds.coding.delivery.optimal import time_taken
 from srds.coding.model.demand import Demand, File, Request, build_demand
 from srds.coding.model.placement import Budget, Placement
+from srds.coding.optimal import time_taken
 from srds.coding.placements.stored_placement import dump_placement, load_placement
 from srds.coding.schemes import SCHEMES, budget_for, deliver, place
 from srds.coding.solvers.lp import Deadline

@@ -11,10 +11,10 @@ import pytest
 
 import srds
 from srds.coding.delivery.checking import PlanError, check_plan
-from srds.coding.delivery.optimal import time_taken
 from srds.coding.model import codes
 from srds.coding.model.demand import Demand
 from srds.coding.model.plan import Message, Plan
+from srds.coding.optimal import time_taken
 from srds.coding.schemes import SCHEMES, deliver
 from srds.coding.solvers import delivery_program
 from srds.coding.solvers.lp import Builder, Deadline, Solver

@@ -10,8 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srds.coding.model.arrays import Ints
-from srds.coding.solvers.lp import Floats
+from srds.coding.model.arrays import Floats, Ints
 
 Way = Sequence[tuple[int, float]]
 """For each send: its pool, and its length as a share of the job's."""

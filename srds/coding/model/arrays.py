@@ -12,7 +12,7 @@ Ints = NDArray[Any]
 """int64, or Python integers where exact loads outgrow 64 bits."""
 
 Bools = NDArray[np.bool_]
-
+Floats = NDArray[np.float64]
 Ranges = tuple[Ints, Ints]
 """Offsets and lengths."""
 

@@ -12,7 +12,7 @@ from blake3 import blake3
 
 from srds.coding.model.arrays import Bools, Ints, integers
 from srds.coding.model.layout import ANY_RELAY, Layout, Segment
-from srds.coding.placements.decentralized import Scatter
+from srds.coding.model.scatter import Scatter
 from srds.common.model.errors import InputError
 from srds.common.model.network import Network
 

@@ -6,6 +6,9 @@ Each share is a row of elements of GF(2^16). Down a column they are the values o
 each share at its own point, so encoding and decoding are the same job: from the values at some
 points, find those at others. The library does it with an FFT. Here it is a matrix product, whose
 cost for each byte grows with the number of shares to find; placements have few parity shares.
+
+The library stays beside this, since it is 3 to 50 times as quick on long shares of a small code,
+and hundreds of times on a code of a thousand symbols.
 """
 
 from collections.abc import Mapping, Sequence
@@ -14,7 +17,8 @@ from functools import cache, lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-Bytes = NDArray[np.uint8]
+from srds.coding.model.field import Bytes
+
 Elements = NDArray[np.uint16]
 Numbers = NDArray[np.int64]
 

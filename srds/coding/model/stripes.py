@@ -2,7 +2,7 @@
 
 from srds.coding.model.layout import CHEAP_PIECE_BYTES
 from srds.coding.model.placement import Placement
-from srds.coding.placements.decentralized import MIN_BLOCK_BYTES
+from srds.coding.model.scatter import MIN_BLOCK_BYTES
 
 MIN_STRIPE_BYTES = 2 << 20
 # Stripes whose lengths differ by this factor share little of an XOR, so they go in separate steps.

@@ -13,7 +13,7 @@ from blake3 import blake3
 from srds.coding.model.arrays import Bools, integers
 from srds.coding.model.layout import Segment
 from srds.coding.model.placement import Budget, Placement
-from srds.coding.placements.decentralized import Scatter
+from srds.coding.model.scatter import Scatter
 from srds.common.model.errors import SrdsError
 from srds.common.model.network import Network
 

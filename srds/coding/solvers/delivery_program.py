@@ -12,19 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from srds.coding.delivery.groups import Group
-from srds.coding.model.arrays import Ints
+from srds.coding.model.arrays import Floats, Ints
 from srds.coding.model.demand import Demand, Want
 from srds.coding.model.plan import Message, Plan, Spread
 from srds.coding.solvers.lattice import MAX_BUCKETS, Lattice, memberships_of
-from srds.coding.solvers.lp import (
-    Builder,
-    Deadline,
-    Floats,
-    LinearProgram,
-    Options,
-    Solver,
-    check_size,
-)
+from srds.coding.solvers.lp import Builder, Deadline, LinearProgram, Options, Solver, check_size
 from srds.coding.solvers.refinement import shrink
 
 MAX_ROUTES = 6_000_000  # Pieces lacked times the relays they may take: about 1 GiB to set up.

@@ -4,11 +4,10 @@ import time
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from srds.coding.model.arrays import Ints
+from srds.coding.model.arrays import Floats, Ints
 
-Floats = NDArray[np.float64]
 Options = dict[str, str | int | float]
 
 

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srds.coding.model.arrays import Bools, Ints
+from srds.coding.model.arrays import Bools, Floats, Ints
 from srds.coding.solvers.lattice import Lattice
-from srds.coding.solvers.lp import Deadline, Floats, Solver, check_size
+from srds.coding.solvers.lp import Deadline, Solver, check_size
 from srds.coding.solvers.orbits import Renaming, orbit_leaders, orbit_of, renamings
 from srds.coding.solvers.placement_program import (
     NOISE,

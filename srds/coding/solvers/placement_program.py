@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from srds.coding.delivery.groups import Group
-from srds.coding.model.arrays import Bools, Ints
+from srds.coding.model.arrays import Bools, Floats, Ints
 from srds.coding.solvers.lattice import Lattice, memberships_of
-from srds.coding.solvers.lp import Builder, Deadline, Floats, Solver, check_size
+from srds.coding.solvers.lp import Builder, Deadline, Solver, check_size
 from srds.coding.solvers.refinement import shrink
 from srds.common.model.network import Network
 

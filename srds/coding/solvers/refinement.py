@@ -9,8 +9,8 @@ symmetry a round has, without being told what the network is.
 import numpy as np
 from numpy.typing import NDArray
 
-from srds.coding.model.arrays import Ints
-from srds.coding.solvers.lp import Deadline, Floats, LinearProgram
+from srds.coding.model.arrays import Floats, Ints
+from srds.coding.solvers.lp import Deadline, LinearProgram
 
 _Hashes = NDArray[np.uint64]
 

@@ -9,12 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from srds.coding.model.arrays import Amount, Ints, integers
+from srds.coding.model.arrays import Amount, Floats, Ints, integers
 from srds.coding.model.demand import Want
 from srds.coding.model.plan import Message, Spread, Term
 from srds.coding.model.span import RangeList, Span, grouped_spans
 from srds.coding.solvers.delivery_program import UNHELD, Kinds, Routes
-from srds.coding.solvers.lp import Floats
 
 _BITS = 24  # Of a proportion.
 _NOISE = 1e-7  # The solver's tolerance, in the program's units.

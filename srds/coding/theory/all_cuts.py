@@ -20,8 +20,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srds.coding.model.arrays import Ints, numbers_in
-from srds.coding.solvers.lp import Builder, Deadline, Floats, LimitReached, Solver
+from srds.coding.model.arrays import Floats, Ints, numbers_in
+from srds.coding.solvers.lp import Builder, Deadline, LimitReached, Solver
 from srds.coding.solvers.orbits import orbit_leaders, renamings, renumbered_sets
 from srds.common.model.network import Network
 

@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srds.coding.model.arrays import Bools, Ints
+from srds.coding.model.arrays import Bools, Floats, Ints
 from srds.coding.model.placement import Budget
-from srds.coding.tiers.loads import Cost, Floats, LoadModel, Pieces
+from srds.coding.tiers.loads import Cost, LoadModel, Pieces
 
 _MAX_LEVELS = 4  # Distinct cache sizes that get a border of their own.
 _BORDERS = np.linspace(0, 1, 129)[:-1]  # The parts of a cache that are tried for whole files.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srds.coding.tiers.loads import Floats
+from srds.coding.model.arrays import Floats
 
 # Counts halve after this many requests for each file of the library, or after a week.
 _LONG_MEMORY, _SHORT_MEMORY = 50, 2

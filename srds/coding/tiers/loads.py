@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
-from numpy.typing import NDArray
 
 from srds.coding.delivery.baselines import routing
+from srds.coding.model.arrays import Floats
 from srds.coding.model.demand import File, Request, build_demand
 from srds.coding.model.placement import Budget, Placement
 from srds.coding.model.stripes import LIKE_FACTOR, MIN_STRIPE_BYTES
@@ -20,8 +20,6 @@ from srds.coding.tiers.sources import Filling, Neighbourhood
 from srds.common.model.errors import InputError
 from srds.common.model.network import Network
 from srds.common.model.settings import Settings, TierName
-
-Floats = NDArray[np.float64]
 
 _HEADER_BYTES = 16  # What a frame spends on naming one subfile.
 _MAX_SUBFILES = 1000  # Beyond this, planning and headers eat what a larger share gains.

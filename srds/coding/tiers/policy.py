@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srds.coding.model.arrays import Bools, Ints
+from srds.coding.model.arrays import Bools, Floats, Ints
 from srds.coding.model.placement import Budget
 from srds.coding.tiers.borders import Room, Search, Stage, caches_of, fill
 from srds.coding.tiers.counts import Forecast
-from srds.coding.tiers.loads import Cost, Floats, LoadModel, Pieces, tier_name
+from srds.coding.tiers.loads import Cost, LoadModel, Pieces, tier_name
 from srds.common.model.settings import TierName
 
 HORIZON = 10  # Demand is expected to last this many times as long as it has been remembered.

@@ -3,9 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from srds.coding.model.arrays import Bools
+from srds.coding.model.arrays import Bools, Floats
 from srds.coding.model.layout import Layout
 from srds.common.model.network import Network
 
@@ -32,7 +31,7 @@ class Neighbourhood:
         self._upload_rates = np.array(network.upload_rates)
         self._server_rates = np.array(network.server_rates)
 
-    def reach(self, layout: Layout) -> NDArray[np.float64]:
+    def reach(self, layout: Layout) -> Floats:
         """For each user, the part of what it lacks that a neighbour holds and may upload."""
         holders = _sampled_holders(layout)
         lacked = np.maximum((~holders).sum(axis=0), 1)
