@@ -1,6 +1,10 @@
 """Errors that reach a person. Each carries the exit status that it ends a command with."""
 
 import errno
+from collections.abc import Callable
+
+Warn = Callable[[str], object]
+"""Tells a person of something that does not stop the work."""
 
 MORE_DESCRIPTORS = "raise the hard limit (`ulimit -Hn`, LimitNOFILE, Docker's ulimits) and restart"
 

@@ -1,15 +1,13 @@
 """Options that several commands share. Each decorator turns its options into one argument."""
 
-import contextlib
-import functools
 import os
-import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import click
 
+from srds.cli.basics import PATH, Decorator, bundle, warn
 from srds.cli.origin_options import ORIGIN_OPTIONS
 from srds.coding.schemes import SCHEMES
 from srds.common.model.errors import InputError
@@ -24,43 +22,12 @@ from srds.scenarios.given_settings import make_settings, make_tuning
 from srds.scenarios.network_file import read_network
 from srds.scenarios.scenario import Files, NamedRequest
 
-Command = Callable[..., None]
-Decorator = Callable[[Command], Command]
-PATH = click.Path(path_type=Path, readable=False)
-
-
-def _reserve_stdout(context: click.Context, option: click.Parameter, as_json: bool) -> bool:
-    """A planner or a placement of one's own may print. Beside JSON, that goes to standard error."""
-    if as_json:
-        context.meta["srds.stdout"] = sys.stdout
-        context.with_resource(contextlib.redirect_stdout(sys.stderr))
-    return as_json
-
-
-def echo_result(result: str | bytes) -> None:
-    """Print to the real standard output, which `json_option` keeps for the result alone."""
-    click.echo(result, file=click.get_current_context().meta.get("srds.stdout"))
-
-
-json_option = click.option(
-    "--json",
-    "as_json",
-    is_flag=True,
-    callback=_reserve_stdout,
-    help="Print one JSON object, and nothing else.",
-)
-
-
 average_option = click.option(
     "--average",
     metavar="uniform|zipf:0.8",
     callback=lambda context, option, text: None if text is None else Popularity.parse(text),
     help="Give the mean load when each user asks for a random file.",
 )
-
-
-def warn(message: str) -> None:
-    click.echo(f"srds: warning: {message}", err=True)
 
 
 def warn_of_library_prefix(library: Path, pin: Sequence[str], exclude: Sequence[str]) -> None:
@@ -77,21 +44,6 @@ def warn_of_library_prefix(library: Path, pin: Sequence[str], exclude: Sequence[
                         f"{option} {quoted(glob)} matches no file, since patterns start inside "
                         f"the library: write {quoted(below)}"
                     )
-
-
-def _bundle(options: Sequence[Decorator], gather: Callable[[dict[str, Any]], None]) -> Decorator:
-    def decorate(command: Command) -> Command:
-        @functools.wraps(command)
-        def gathered(**values: Any) -> None:
-            gather(values)
-            command(**values)
-
-        wrapped: Command = gathered
-        for option in reversed(options):
-            wrapped = option(wrapped)
-        return wrapped
-
-    return decorate
 
 
 def _gather_network(values: dict[str, Any]) -> None:
@@ -126,7 +78,7 @@ upload_option = click.option(
     help="How fast each user may send to its neighbours, such as 5Mbit/s.  [default: 0, none]",
 )
 
-network_options = _bundle(
+network_options = bundle(
     [
         click.option(
             "-H", "--relays", type=int, help="Relays of a combination network.  [default: 4]"
@@ -191,7 +143,7 @@ def _gather_rate(values: dict[str, Any]) -> None:
     values["network"] = values["network"].with_defaults(rate=values.pop("rate"))
 
 
-rate_option = _bundle(
+rate_option = bundle(
     [
         click.option(
             "--rate",
@@ -220,7 +172,7 @@ def _gather_requests(values: dict[str, Any]) -> None:
     values["requests"] = requests or None
 
 
-demand_options = _bundle(
+demand_options = bundle(
     [
         click.option(
             "--want",
@@ -246,7 +198,7 @@ def _gather_files(values: dict[str, Any]) -> None:
         values["files"] = Files.numbered(len(values["network"].users) if count is None else count)
 
 
-file_options = _bundle(
+file_options = bundle(
     [
         click.option(
             "-N",
@@ -270,7 +222,7 @@ def _gather_ranking(values: dict[str, Any]) -> None:
     values["ranking"] = GivenRanking(*map(values.pop, GivenRanking._fields))
 
 
-ranking_options = _bundle(
+ranking_options = bundle(
     [
         click.option(
             "--popularity",
@@ -356,10 +308,10 @@ def _gather_library(values: dict[str, Any]) -> None:
     values["overrides"] = {key: value for key, value in given.items() if value not in (None, ())}
 
 
-library_options = _bundle(_LIBRARY_OPTIONS, _gather_library)
+library_options = bundle(_LIBRARY_OPTIONS, _gather_library)
 """For the server alone: `overrides` has what changes the configuration's tuning."""
 
-tuning_options = _bundle(
+tuning_options = bundle(
     [
         _seconds("--window", "window_s", "How long the server gathers requests."),
         _seconds("--link-timeout", "link_timeout_s", "When a silent link counts as dead."),

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import click
 
+from srds.cli.basics import PATH
 from srds.common.model.errors import InputError
 from srds.common.model.settings import Tuning
 
@@ -31,7 +32,7 @@ ORIGIN_OPTIONS = [
 
 credentials_option = click.option(
     "--origin-credentials",
-    type=click.Path(path_type=Path, readable=False),
+    type=PATH,
     metavar="FILE",
     help="For the server alone: lines of NAME=USER:PASSWORD or NAME=Bearer TOKEN.",
 )

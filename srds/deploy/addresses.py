@@ -3,9 +3,9 @@
 import ipaddress
 import itertools
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 
-from srds.common.model.errors import InputError
+from srds.common.model.errors import InputError, Warn
 from srds.common.model.network import SERVER, Network
 from srds.common.model.text import quoted, suggestion
 from srds.common.net.addresses import split_address
@@ -18,7 +18,7 @@ _ADDRESS = re.compile(r"(?P<host>\[[0-9a-f:.]+\]|\w[\w.-]*)(:(?P<port>\d{1,5}))?
 def choose_addresses(
     network: Network,
     given: Iterable[str],
-    warn: Callable[[str], object],
+    warn: Warn,
     kept: Mapping[str, str] | None = None,
 ) -> dict[str, str]:
     """From `NAME=HOST[:PORT]`. A node that is not given one keeps its address in `kept`, or

@@ -13,7 +13,7 @@ from msgspec.structs import asdict, replace
 from srds.coding.model.stripes import stripe_bytes_for
 from srds.common.http.password import read_password
 from srds.common.model.config import CONFIG_FILE, Config, changed_tuning
-from srds.common.model.errors import InputError
+from srds.common.model.errors import InputError, Warn
 from srds.common.model.network import Network
 from srds.common.model.origins import (
     check_open_origins,
@@ -31,7 +31,6 @@ from srds.deploy.removals import Removals, without
 from srds.deploy.site import (
     CREDENTIALS_PATH,
     Site,
-    Warn,
     credentials_in,
     http_ports,
     local_zone,

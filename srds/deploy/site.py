@@ -4,7 +4,7 @@ import contextlib
 import itertools
 import os
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -13,12 +13,11 @@ import yaml
 
 from srds.common.http.password import read_password
 from srds.common.model.config import CONFIG_FILE, Config, read_config
+from srds.common.model.errors import Warn
 from srds.common.model.network import SERVER, Network
 from srds.common.model.text import quoted
 from srds.common.model.typed_text import read_text
 from srds.deploy.containers import CREDENTIALS_FILE, LIBRARY, PASSWORD_FILE, containers_of
-
-Warn = Callable[[str], object]
 
 COMPOSE_FILE = "docker-compose.yml"
 CREDENTIALS_PATH = f"keys/{SERVER}/{CREDENTIALS_FILE}"

@@ -7,14 +7,14 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from srds.common.model.config import CONFIG_FILE
-from srds.common.model.errors import InputError
+from srds.common.model.errors import InputError, Warn
 from srds.common.model.text import quoted
 from srds.common.net.keys import KEY_FILE, Keys, make_keys, read_keys, write_keys
 from srds.common.store.storage import drafted, write_atomically
 from srds.deploy.compose_file import Sources, compose_file
 from srds.deploy.containers import PASSWORD_FILE, containers_of, link_addresses
 from srds.deploy.image_source import image_source
-from srds.deploy.site import COMPOSE_FILE, CREDENTIALS_PATH, Site, Warn
+from srds.deploy.site import COMPOSE_FILE, CREDENTIALS_PATH, Site
 from srds.deploy.stack_file import STACK_CONFIG_FILE, STACK_FILE, stack_file
 from srds.deploy.systemd_units import unit_files
 from srds.launch.workspace import check_writable

@@ -3,21 +3,20 @@
 import math
 import os
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from threading import Thread
 from typing import Any, TypeVar
 
 import msgspec
 
-from srds.common.model.errors import InputError, SrdsError
+from srds.common.model.errors import InputError, SrdsError, Warn
 from srds.common.model.status import OwnStatus, Status
 from srds.common.model.text import natural_order, printable, quoted
 from srds.launch.client import download, get_json
 
 T = TypeVar("T")
 Counters = dict[tuple[str, str], int]
-Warn = Callable[[str], object]
 
 _POLL_S = 0.2
 _RELAY_GRACE_S = 10.0  # Users can be ready before the last relay has connected.

@@ -2,7 +2,6 @@
 
 import sys
 import threading
-from types import TracebackType
 
 _DELAY_S = 3.0
 _TERMINAL_PERIOD_S = 0.2
@@ -26,12 +25,7 @@ class Progress:
             self._thread.start()
         return self
 
-    def __exit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        trace: TracebackType | None,
-    ) -> None:
+    def __exit__(self, *exception: object) -> None:
         self._stop.set()
         if self._shown:
             self._thread.join(1.0)

@@ -66,7 +66,7 @@ class RunResult:
     users: list[UserResult]
     seconds: dict[str, float]
     notes: list[str]
-    time: RoundTime | None = None
+    time: RoundTime
 
     @property
     def max_link_load(self) -> float:
@@ -116,7 +116,7 @@ class RunResult:
 
 def objective_of(result: RunResult, network: Network) -> float:
     """The measured counterpart of `Analysis.objective`."""
-    return result.time.files if result.time and network.judged_by_time else result.max_link_load
+    return result.time.files if network.judged_by_time else result.max_link_load
 
 
 def beside_routing(result: RunResult, network: Network) -> tuple[float, float]:
@@ -146,7 +146,7 @@ def _head(
     scheme: str,
     loads: Analysis | RunResult,
     routing_load: float,
-    time: RoundTime | None,
+    time: RoundTime,
     *,
     exact: bool,
 ) -> dict[str, Any]:
@@ -158,8 +158,8 @@ def _head(
         **_load("max_user_link_load", loads.max_user_link_load, exact),
         **_load("max_upload_load", loads.max_upload_load, exact),
         "routing_load": round(routing_load, 6),
-        "time": time and round(time.files, 6),
-        "time_s": time and time.seconds and round(time.seconds, 6),
+        "time": round(time.files, 6),
+        "time_s": time.seconds and round(time.seconds, 6),
         "notes": loads.notes,
     }
 

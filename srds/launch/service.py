@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from srds.common.http.options import HttpOptions
-from srds.common.model.errors import InputError
+from srds.common.model.errors import InputError, Warn
 from srds.common.model.network import SERVER, Network
 from srds.common.model.origins import check_open_origins, check_origin_caches, read_credentials
 from srds.common.model.settings import Settings, Tuning
@@ -33,7 +33,7 @@ def run_service(
     http_port: int,
     http_options: HttpOptions,
     announce: Callable[[NodeList], object],
-    warn: Callable[[str], object],
+    warn: Warn,
     *,
     ranking: GivenRanking,
     origin_credentials: Path | None = None,

@@ -12,10 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from srds.coding.model.arrays import Floats, Ints
-from srds.common.model.errors import InputError
+from srds.common.model.errors import InputError, Warn
 from srds.common.model.text import printable, quoted, suggestion
 from srds.logs.fields import TITLE_LINES
-from srds.logs.fields import Warn as Warn
 from srds.logs.formats import DESCRIPTION, FormatError, LineReader
 from srds.logs.lines import lines_of
 from srds.logs.ranges import offsets_of

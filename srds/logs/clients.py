@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from srds.coding.model.arrays import Ints
-from srds.common.model.errors import InputError
+from srds.common.model.errors import InputError, Warn
 from srds.common.model.text import quoted, suggestion
 from srds.logs.access_log import AccessLog
-from srds.logs.fields import TITLE_LINES, Warn
+from srds.logs.fields import TITLE_LINES
 from srds.logs.formats import SPELLINGS
 from srds.logs.lines import lines_of
 from srds.logs.two_columns import find_columns, rows_of

@@ -3,11 +3,9 @@
 import csv
 import functools
 import re
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 from urllib.parse import unquote
-
-Warn = Callable[[str], object]
 
 SEPARATORS = ",;\t|"
 TITLE_LINES = 20  # How far down a heading is looked for.

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO
 
-from srds.common.model.errors import InputError
+from srds.common.model.errors import InputError, Warn
 from srds.common.model.text import quoted
 from srds.common.model.typed_text import encoding_of
 
@@ -25,7 +25,7 @@ _OTHER_KINDS = {
 
 
 def lines_of(
-    path: Path, warn: Callable[[str], object], advance: Callable[[int], object] = lambda _: None
+    path: Path, warn: Warn, advance: Callable[[int], object] = lambda _: None
 ) -> Iterator[str]:
     """Bytes that are not UTF-8 become surrogates, as in file names. `advance` is told of every
     so many bytes read."""
@@ -52,7 +52,7 @@ def _unpacked(file: io.BufferedReader) -> contextlib.AbstractContextManager[IO[b
     return contextlib.nullcontext(file)
 
 
-def _chunks(path: Path, stream: IO[bytes], warn: Callable[[str], object]) -> Iterator[bytes]:
+def _chunks(path: Path, stream: IO[bytes], warn: Warn) -> Iterator[bytes]:
     assert isinstance(stream, io.BufferedIOBase)
     chunk, begun = bytearray(), False
     try:

@@ -9,10 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
-from srds.common.model.errors import InputError
+from srds.common.model.errors import InputError, Warn
 from srds.common.model.text import quoted
 from srds.logs.access_log import LogFile, LogReader
-from srds.logs.fields import TITLE_LINES, Warn, is_blank, name_bytes, name_in, parse_count
+from srds.logs.fields import TITLE_LINES, is_blank, name_bytes, name_in, parse_count
 from srds.logs.formats import SPELLINGS, is_server_line
 from srds.logs.lines import lines_of
 from srds.logs.two_columns import find_columns, rows_of

@@ -16,10 +16,10 @@ from srds.coding.model.arrays import Ints
 from srds.coding.model.placement import Budget
 from srds.coding.schemes import budget_for
 from srds.coding.tiers.placing import place_tier
-from srds.common.model.errors import InputError
+from srds.common.model.errors import InputError, Warn
 from srds.common.model.network import Network
 from srds.common.model.settings import Ranking, Settings
-from srds.logs.access_log import AccessLog, Warn
+from srds.logs.access_log import AccessLog
 from srds.logs.clients import ClientMap, users_of
 from srds.logs.fields import name_bytes
 from srds.replay.caches import Caching, LruCaching

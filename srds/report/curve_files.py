@@ -12,11 +12,9 @@ import numpy as np
 
 from srds.coding.model.arrays import Floats
 from srds.coding.schemes import SCHEMES, WITH_ELIMINATION
-from srds.common.model.errors import InputError
-from srds.common.model.text import quoted
 from srds.common.store.storage import drafted
-from srds.launch.workspace import check_writable
 from srds.report.curves import CLASSIC_BOUND, Point, label_of
+from srds.report.figures import FIGURE_SUFFIXES, save_figure
 from srds.report.optimality import ANY_CACHES, PLAIN_CACHES, of_placement
 from srds.scenarios.average import Popularity
 from srds.scenarios.scenario import Scenario
@@ -24,16 +22,7 @@ from srds.scenarios.scenario import Scenario
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# With no date in it, the same figure is the same file.
-_METADATA: dict[str, dict[str, None]] = {
-    "png": {},
-    "svg": {"Date": None},
-    "pdf": {"CreationDate": None},
-}
-_FORMATS = (".png", ".svg", ".csv", ".pdf")
-# Text stays text, and a PDF has the TrueType fonts that publishers ask for.
-_STYLE: dict[Any, Any] = {"svg.fonttype": "none", "svg.hashsalt": "srds", "pdf.fonttype": 42}
-
+CURVE_SUFFIXES = (*FIGURE_SUFFIXES, ".csv")
 # A scheme's look follows from its name alone, so that it is the same in every figure. Grey is
 # left to the bounds.
 _COLOURS = [
@@ -62,24 +51,16 @@ class View(NamedTuple):
         return not self.loads or self.loads[0] <= point.drawn_load <= self.loads[1]
 
 
-def check_curve_path(path: Path) -> None:
-    if path.suffix.lower() not in _FORMATS:
-        raise InputError(f"{quoted(path)} must end in {', '.join(_FORMATS)}")
-    check_writable(path)
-
-
 def write_curve(path: Path, points: Sequence[Point], scenario: Scenario, view: View) -> None:
-    kind = path.suffix.lower()[1:]
-    with drafted(path) as draft:
-        if kind == "csv":
-            _write_csv(draft, points, view)
-        else:
-            _write_figure(draft, kind, points, scenario, view)
+    if path.suffix.lower() == ".csv":
+        _write_csv(path, points, view)
+    else:
+        _write_figure(path, points, scenario, view)
 
 
 def _write_csv(path: Path, points: Sequence[Point], view: View) -> None:
     averages = ["average_load", "average_load_exact", "average_load_error"] if view.average else []
-    with open(path, "w", newline="", encoding="utf-8") as file:
+    with drafted(path) as draft, open(draft, "w", newline="", encoding="utf-8") as file:
         table = csv.writer(file)
         first = ["scheme", "cache", "load", "load_exact", "source", "note"]
         table.writerow([*first, *averages, "cache_exact", "quantity", "worst_case"])
@@ -97,11 +78,8 @@ def _cells(load: Fraction | float | None) -> tuple[str, str]:
     return ("" if load is None else f"{float(load):.6f}"), exact
 
 
-def _write_figure(
-    path: Path, kind: str, points: Sequence[Point], scenario: Scenario, view: View
-) -> None:
-    import matplotlib  # Imported late: it takes most of a second.
-    from matplotlib.figure import Figure
+def _write_figure(path: Path, points: Sequence[Point], scenario: Scenario, view: View) -> None:
+    from matplotlib.figure import Figure  # Imported late: it takes most of a second.
     from matplotlib.ticker import MaxNLocator
 
     figure = Figure(figsize=(8, 6), dpi=110, layout="constrained")
@@ -146,8 +124,7 @@ def _write_figure(
     axes.grid(alpha=0.25)
     # Within a range of loads, the lines may cross any corner.
     figure.legend(fontsize="small", loc="outside lower center", ncols=3, frameon=False)
-    with matplotlib.rc_context(_STYLE):
-        figure.savefig(path, format=kind, metadata=_METADATA[kind])
+    save_figure(figure, path)
 
 
 def _look(scheme: str) -> tuple[str, str]:

@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 from srds.coding.placements.centralized import subfile_count
 from srds.coding.schemes import SCHEMES
 from srds.coding.theory import formulas
-from srds.common.model.errors import InputError
+from srds.common.model.errors import InputError, Warn
 from srds.launch.generated import run_generated
 from srds.launch.results import objective_of
 from srds.report.corners import find_corners
@@ -30,7 +30,7 @@ _MEASURED_SHARES = (Fraction(1, 6), Fraction(1, 3), Fraction(1, 2))
 _CLOSED_FORMS = {"network-coding": formulas.network_coding, "direct": formulas.direct}
 _MAX_PLANNED_SUBFILES = 5000
 
-Tell = Callable[[str], object]
+Announce = Callable[[str], object]
 Source = Literal["planned", "formula", "bound", "measured"]
 
 
@@ -73,8 +73,8 @@ def curve_points(
     schemes: Sequence[str],
     caches: Sequence[Fraction],
     average: Popularity | None,
-    warn: Tell,
-    announce: Tell = lambda _: None,
+    warn: Warn,
+    announce: Announce = lambda _: None,
     *,
     with_corners: bool,
 ) -> list[Point]:
@@ -101,7 +101,7 @@ def curve_points(
 
 
 def measured_points(
-    scenario: Scenario, planned: Sequence[Point], file_bytes: int, warn: Tell, announce: Tell
+    scenario: Scenario, planned: Sequence[Point], file_bytes: int, warn: Warn, announce: Announce
 ) -> list[Point]:
     """The same points, from runs on real processes."""
     points = []
@@ -121,7 +121,7 @@ def label_of(name: str) -> str:
     return name.rpartition(":")[2]
 
 
-def _warn_of_notes(points: Sequence[Point], warn: Tell) -> None:
+def _warn_of_notes(points: Sequence[Point], warn: Warn) -> None:
     schemes_by_note: dict[str, list[str]] = {}
     for scheme, note in {point.scheme: point.note for point in points if point.note}.items():
         schemes_by_note.setdefault(note, []).append(scheme)
@@ -146,8 +146,8 @@ def _scheme_line(
     scenario: Scenario,
     shares: Sequence[Fraction],
     average: Popularity | None,
-    warn: Tell,
-    announce: Tell,
+    warn: Warn,
+    announce: Announce,
     with_corners: bool,
 ) -> list[Point]:
     settings, points, refusals = scenario.settings, dict[Fraction, Point](), []
@@ -217,7 +217,7 @@ def _takes_formula(scenario: Scenario) -> bool:
 
 
 def _bound_lines(
-    scenario: Scenario, shares: Sequence[Fraction], warn: Tell, with_corners: bool
+    scenario: Scenario, shares: Sequence[Fraction], warn: Warn, with_corners: bool
 ) -> Iterator[Point]:
     """The bounds on the schemes that take the placement as given, each named by what it assumes."""
     scenario = with_worst_demand(scenario.with_settings(scheme="srds"))

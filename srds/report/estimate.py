@@ -6,8 +6,8 @@ from pathlib import Path
 from srds.common.model.text import human_bytes
 from srds.replay.estimate import WORTH_IT, Estimate, Kind, Outcome
 from srds.report.columns import table
+from srds.report.figures import save_figure
 
-FIGURE_FORMATS = (".png", ".svg", ".pdf")
 _LABELS = {
     Kind.NONE: "no cache",
     Kind.LRU: "LRU",
@@ -90,7 +90,7 @@ def _rates(bits_per_s: list[float]) -> str:
 
 
 def write_figure(
-    path: Path, kind: str, estimate: Estimate, curve: Mapping[Kind, Mapping[int, Outcome]]
+    path: Path, estimate: Estimate, curve: Mapping[Kind, Mapping[int, Outcome]]
 ) -> None:
     from matplotlib.figure import Figure  # Imported late: it takes most of a second.
     from matplotlib.ticker import EngFormatter
@@ -115,7 +115,7 @@ def write_figure(
         axes.yaxis.set_major_formatter(EngFormatter(unit))
         axes.grid(alpha=0.25)
         axes.legend(fontsize="small")
-    figure.savefig(path, format=kind)
+    save_figure(figure, path)
 
 
 def _duration(seconds: float) -> str:

@@ -46,10 +46,14 @@ def _term(via: str, term: ExplainedTerm, everyone: set[int]) -> str:
 
 
 def _part(file: int, part: SubfileShare) -> str:
-    share = str(part.share) if part.share.denominator <= 1000 else f"{float(part.share):.3g}"
     name = f"{'C' if part.coded else 'F'}_{{{file + 1},{_set(part.holders)}}}"
-    return name if part.share == 1 else f"{share} of {name}"
+    return name if part.share == 1 else f"{short_fraction(part.share)} of {name}"
 
 
 def _set(numbers: Iterable[int]) -> str:
     return "{" + ",".join(str(number + 1) for number in sorted(numbers)) + "}"
+
+
+def short_fraction(value: Fraction) -> str:
+    """As a decimal, if the fraction is too long to mean something to a reader."""
+    return str(value) if value.denominator <= 1000 else f"{float(value):.3g}"

@@ -12,7 +12,7 @@ from typing import Any
 
 from srds.common.model.errors import InputError, SrdsError
 from srds.common.model.network import SERVER
-from srds.common.model.text import human_bytes, printable, quoted
+from srds.common.model.text import counted, human_bytes, printable, quoted
 from srds.common.store.storage import drafted
 from srds.launch.results import RunResult, objective_of
 from srds.launch.workspace import check_outside, check_writable
@@ -100,21 +100,17 @@ def _setup(scenario: Scenario) -> str:
     low, high = (f"{float(pick(budget.users)):.0%}" for pick in (min, max))
     facts = [
         f"scheme {scenario.settings.scheme}",
-        _counted(len(network.relays), "relay"),
-        _counted(len(network.users), "user"),
-        _counted(len(scenario.files.names), "file")
+        counted(len(network.relays), "relay"),
+        counted(len(network.users), "user"),
+        counted(len(scenario.files.names), "file")
         + f", {human_bytes(sum(scenario.files.sizes or []))}",
         f"each user caches {low if low == high else f'{low} to {high}'}",
     ]
     if budget.relay:
         facts.append(f"each relay {float(budget.relay):.0%}")
     if helpers := sum(map(bool, network.upload_rates)):
-        facts.append(f"{_counted(helpers, 'user')} may upload")
+        facts.append(f"{counted(helpers, 'user')} may upload")
     return " · ".join(facts)
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def _drawing(result: RunResult) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from srds.common.model.errors import SrdsError
 from srds.common.model.network import SERVER
 from srds.common.model.text import human_bytes, printable
 from srds.launch.results import RunResult
+from srds.report.notation import short_fraction
 from srds.report.page_schemes import SCHEME_CPU_S, analyse_briefly
 from srds.scenarios.scenario import Scenario
 
@@ -37,7 +38,7 @@ def picker_data(scenario: Scenario, result: RunResult) -> dict[str, Any]:
 
     def length(files: Fraction) -> dict[str, Any]:
         size = human_bytes(float(files * file_bytes))
-        return {"files": float(files), "fraction": _fraction(files), "bytes": size}
+        return {"files": float(files), "fraction": short_fraction(files), "bytes": size}
 
     def term(one: ExplainedTerm) -> dict[str, Any]:
         return {
@@ -46,7 +47,7 @@ def picker_data(scenario: Scenario, result: RunResult) -> dict[str, Any]:
             "length": length(one.length),
             "partCount": len(one.parts),
             "parts": [
-                {"holders": part.holders, "share": _fraction(part.share), "coded": part.coded}
+                {"holders": part.holders, "share": short_fraction(part.share), "coded": part.coded}
                 for part in one.parts[:_MAX_PARTS]
             ],
         }
@@ -56,7 +57,10 @@ def picker_data(scenario: Scenario, result: RunResult) -> dict[str, Any]:
         "users": scenario.network.users,
         "pieces": _pieces(analysis),
         "loads": [
-            {"coded": _fraction(analysis.loads[SERVER, k.to]), "routing": f"{k.routing_load:.4g}"}
+            {
+                "coded": short_fraction(analysis.loads[SERVER, k.to]),
+                "routing": f"{k.routing_load:.4g}",
+            }
             for k in result.links
             if k.source == SERVER
         ],
@@ -117,7 +121,3 @@ def _caveat(analysis: Analysis, result: RunResult) -> str:
             "so its own messages differed."
         )
     return ""
-
-
-def _fraction(value: Fraction) -> str:
-    return str(value) if value.denominator <= 1000 else f"{float(value):.3g}"

@@ -53,7 +53,7 @@ def tiles(result: RunResult, network: Network, gap: Gap | None) -> list[Element]
         uploaded = human_bytes(sum(link.payload_bytes for link in result.links if link.upload))
         note = f"of a file; {uploaded} from all"
         quality = [tile("Busiest uplink", f"{result.max_upload_load:.4f}", note)]
-    if result.time and result.time.seconds is not None:
+    if result.time.seconds is not None:
         note = f"{result.time.files:.4f} of a server link's time for a file"
         quality.append(tile("Time at these rates", f"{result.time.seconds:.3g} s", note))
     return [
@@ -111,7 +111,7 @@ def scheme_table(result: RunResult, network: Network, others: Iterable[SchemeLoa
         max(link.planned_load for link in result.links if link.source == SERVER),
         max(k.planned_load for k in result.links if k.source != SERVER and not k.upload),
         "",
-        result.time.files if result.time else None,
+        result.time.files,
     )
     by_time = network.judged_by_time
 

@@ -65,7 +65,7 @@ def run_text(result: RunResult, network: Network) -> str:
     uploads = sum(link.upload for link in result.links)
     times = ", ".join(f"{phase} {seconds:.2f}" for phase, seconds in result.seconds.items())
     summary = [saving(network, *beside_routing(result, network))]
-    if result.time and result.time.seconds is not None:
+    if result.time.seconds is not None:
         summary.append(timing(result.time, result.max_upload_load))
     return "\n\n".join(
         [

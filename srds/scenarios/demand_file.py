@@ -2,10 +2,10 @@
 
 import csv
 import io
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from pathlib import Path
 
-from srds.common.model.errors import InputError
+from srds.common.model.errors import InputError, Warn
 from srds.common.model.text import quoted, suggestion
 from srds.common.model.typed_text import read_text
 from srds.scenarios.scenario import NamedRequest
@@ -16,9 +16,7 @@ _SEPARATORS = ",;\t|"
 Row = tuple[int, list[str]]
 
 
-def read_demands(
-    path: Path, users: Collection[str], warn: Callable[[str], None]
-) -> list[NamedRequest]:
+def read_demands(path: Path, users: Collection[str], warn: Warn) -> list[NamedRequest]:
     """The heading row is optional. A title or a column of remarks gets a warning."""
     text = read_text(path)
     try:
@@ -79,7 +77,7 @@ def _is_heading(cells: list[str], users: Collection[str]) -> bool:
     return _is_known(cells, ()) and not any(cell in users for cell in cells)
 
 
-def _columns(where: str, heading: list[str], warn: Callable[[str], None]) -> tuple[int, int]:
+def _columns(where: str, heading: list[str], warn: Warn) -> tuple[int, int]:
     """The user's column and the file's."""
     names = [_heading(cell) for cell in heading]
     others = [cell for cell in heading if cell and _heading(cell) not in _HEADINGS]

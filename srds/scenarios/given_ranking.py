@@ -10,11 +10,10 @@ from typing import NamedTuple
 import msgspec
 from msgspec.structs import replace
 
-from srds.common.model.errors import InputError
+from srds.common.model.errors import InputError, Warn
 from srds.common.model.settings import Ranking
 from srds.common.model.text import quoted
 from srds.common.model.typed_text import read_text
-from srds.logs.access_log import Warn
 from srds.logs.popularity_file import read_popularity
 from srds.server.popularity import pack_counts
 

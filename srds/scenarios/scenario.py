@@ -2,7 +2,7 @@
 
 import os
 import unicodedata
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from pathlib import Path
@@ -14,7 +14,7 @@ from srds.coding.model.placement import Budget, Placement
 from srds.coding.placements.grouped import fitted_to_files
 from srds.coding.schemes import Scheme, budget_for, place
 from srds.coding.theory.analysis import Analysis, analyse, ideal_demand
-from srds.common.model.errors import InputError
+from srds.common.model.errors import InputError, Warn
 from srds.common.model.network import Network
 from srds.common.model.settings import Settings, Tuning
 from srds.common.model.text import natural_order, quoted, suggestion
@@ -53,15 +53,13 @@ class Files:
         return cls([f"file-{number + 1}" for number in range(count)], sizes)
 
     @classmethod
-    def in_library(cls, library: Path, warn: Callable[[str], object]) -> "Files":
+    def in_library(cls, library: Path, warn: Warn) -> "Files":
         if not (files := cls.served_from(library, Tuning(), warn)):
             raise InputError(f"the library {quoted(library)} is empty: it has no readable file")
         return files
 
     @classmethod
-    def served_from(
-        cls, library: Path, tuning: Tuning, warn: Callable[[str], object]
-    ) -> "Files | None":
+    def served_from(cls, library: Path, tuning: Tuning, warn: Warn) -> "Files | None":
         """The files that a server will find, or None if there are none yet."""
         listing = scan_library(library, tuning.exclude, tuning.include)
         for warning in sorted(listing.warnings):

@@ -198,7 +198,6 @@ def test_the_limit_on_subfiles_holds() -> None:
         (UNEVEN, BEST),
         (Network.combination(5, 2), Settings(scheme="best", relay_cache="1/2")),
         (Network.combination(6, 2), Settings(scheme="best", cache="4", max_subfiles=20)),
-        (Network.combination(4, 2), Settings(placement="decentralized", relay_cache="1")),
     ],
 )
 def test_a_stored_placement_comes_back_the_same(network: Network, settings: Settings) -> None:

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import click
 
+from srds.cli.basics import PATH, echo_result, json_option, warn
 from srds.cli.client_options import give_certificate, give_password, nodes_in
-from srds.cli.options import PATH, echo_result, json_option, warn
 from srds.common.model.errors import InputError, SrdsError
 from srds.common.model.text import printable
 from srds.launch.check import check_network

@@ -6,7 +6,8 @@ from pathlib import Path
 import click
 from click.core import ParameterSource
 
-from srds.cli.options import PATH, average_option, file_options, network_options, rate_option, warn
+from srds.cli.basics import PATH, warn
+from srds.cli.options import average_option, file_options, network_options, rate_option
 from srds.common.model.errors import InputError
 from srds.common.model.network import Network
 from srds.common.model.settings import Settings
@@ -15,7 +16,8 @@ from srds.common.model.units import parse_bytes
 from srds.launch.launcher import check_process_count
 from srds.launch.progress import Progress
 from srds.report import curves
-from srds.report.curve_files import View, check_curve_path, write_curve
+from srds.report.curve_files import CURVE_SUFFIXES, View, write_curve
+from srds.report.figures import check_output
 from srds.scenarios.average import Popularity
 from srds.scenarios.scenario import Files, Scenario
 
@@ -56,7 +58,7 @@ def command(
     Example:
       srds curve -H 4 -r 2 --files 6 --out curve.png
     """
-    check_curve_path(out)
+    check_output(out, CURVE_SUFFIXES)
     file_bytes = parse_bytes(file_size)
     if measure and average:
         raise InputError("--measure runs one round, which is no average: give only one of the two")

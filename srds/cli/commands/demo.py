@@ -2,7 +2,7 @@ import json
 
 import click
 
-from srds.cli.options import echo_result, json_option
+from srds.cli.basics import echo_result, json_option
 from srds.common.model.network import Network
 from srds.common.model.settings import Settings
 from srds.common.model.text import human_bytes

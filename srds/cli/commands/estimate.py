@@ -5,19 +5,18 @@ from pathlib import Path
 import click
 import msgspec
 
-from srds.cli.options import PATH, echo_result, json_option, network_options, ranking_options, warn
+from srds.cli.basics import PATH, echo_result, json_option, warn
+from srds.cli.options import network_options, ranking_options
 from srds.common.model.errors import InputError
 from srds.common.model.network import DEFAULT_RATE, Network
 from srds.common.model.settings import Ranking, Settings
-from srds.common.model.text import quoted
 from srds.common.model.units import ambiguous_size, parse_bytes
-from srds.common.store.storage import drafted
 from srds.launch.progress import Progress
-from srds.launch.workspace import check_writable
 from srds.logs.access_log import read_logs, tied_logs
 from srds.logs.clients import ClientMap
 from srds.replay.estimate import CURVE_REPLAYS, REPLAYS, Estimator
-from srds.report.estimate import FIGURE_FORMATS, estimate_text, verdict, write_figure
+from srds.report.estimate import estimate_text, verdict, write_figure
+from srds.report.figures import check_output
 from srds.scenarios.given_ranking import GivenRanking
 
 
@@ -65,9 +64,7 @@ def command(
       srds estimate access.log access.log.1.gz -H 4 -r 2 -M 25% --rate 20Mbit/s
     """
     if out:
-        if out.suffix.lower() not in FIGURE_FORMATS:
-            raise InputError(f"{quoted(out)} must end in {', '.join(FIGURE_FORMATS)}")
-        check_writable(out)
+        check_output(out)
     if rate is None and not all(network.rates):
         warn(f"taking each of the server's links as {DEFAULT_RATE}: the gain depends on --rate")
     network = network.with_defaults(rate=DEFAULT_RATE if rate is None else rate)
@@ -85,9 +82,7 @@ def command(
         estimator = Estimator(log, network, chosen, downloads_bytes, mapping, warn, advance)
         estimate = estimator.estimate(settings)
         if out:
-            curve = estimator.curve(settings)
-            with drafted(out) as draft:
-                write_figure(draft, out.suffix.lower()[1:], estimate, curve)
+            write_figure(out, estimate, estimator.curve(settings))
     estimate = msgspec.structs.replace(estimate, verdict=verdict(estimate))
     echo_result(msgspec.json.encode(estimate) if as_json else estimate_text(estimate))
 

@@ -3,6 +3,7 @@ from pathlib import Path
 
 import click
 
+from srds.cli.basics import PATH
 from srds.cli.client_options import node_address
 from srds.common.model.text import human_bytes, quoted
 from srds.launch.client import save_file
@@ -11,12 +12,7 @@ from srds.launch.progress import Progress
 
 @click.command("get")
 @click.argument("name")
-@click.option(
-    "-o",
-    "--out",
-    type=click.Path(path_type=Path),
-    help="A file or a folder to write to.  [default: here]",
-)
+@click.option("-o", "--out", type=PATH, help="A file or a folder to write to.  [default: here]")
 @click.option("--overwrite", is_flag=True, help="Replace the file if it exists.")
 @node_address("user")
 def command(name: str, out: Path | None, overwrite: bool, url: str) -> None:

@@ -6,19 +6,18 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
+from srds.cli.basics import PATH, warn
+from srds.cli.http_options import password_option
 from srds.cli.options import (
-    PATH,
     network_options,
     ranking_options,
     tuning_options,
-    warn,
     warn_of_library_prefix,
 )
 from srds.cli.origin_options import credentials_option
-from srds.cli.password_option import password_option
 from srds.common.model.config import CONFIG_FILE
 from srds.common.model.errors import InputError
-from srds.common.model.text import printable, quoted
+from srds.common.model.text import counted, printable, quoted
 from srds.deploy.choices import Choices, check_site, new_site, updated_site
 from srds.deploy.containers import PASSWORD_FILE
 from srds.deploy.removals import Removals
@@ -36,10 +35,6 @@ By hand, with `srds relay` and `srds user` alike:
   srds server {arguments}
 With systemd: see the top of each unit in {folder}/systemd.
 On a swarm: see the top of {folder}/stack.yml."""
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'s' * (count != 1)}"
 
 
 @click.command("init")
@@ -139,8 +134,8 @@ def _write(folder: Path, choices: Choices, overwrite: bool) -> None:
     shown = printable(shlex.quote(str(folder)))
     click.echo(
         _NEXT_STEPS.format(
-            relays=_counted(len(site.network.relays), "relay"),
-            users=_counted(len(site.network.users), "user"),
+            relays=counted(len(site.network.relays), "relay"),
+            users=counted(len(site.network.users), "user"),
             folder=shown,
             arguments=printable(shlex.join(_server_arguments(folder, site))),
             port=choices.port,

@@ -2,6 +2,7 @@ import json
 
 import click
 
+from srds.cli.basics import echo_result, json_option
 from srds.cli.client_options import node_address
 from srds.launch.listing import listing_with_tiers
 from srds.report.listing import listing_text
@@ -9,7 +10,7 @@ from srds.report.listing import listing_text
 
 @click.command("ls")
 @node_address("user")
-@click.option("--json", "as_json", is_flag=True, help="Print one JSON object, and nothing else.")
+@json_option
 def command(url: str, as_json: bool) -> None:
     """List the library, with each file's tier and requests.
 
@@ -23,6 +24,6 @@ def command(url: str, as_json: bool) -> None:
     given = click.get_current_context().params
     listing = listing_with_tiers(url, None if given["node"] else given["state"])
     if as_json:
-        click.echo(json.dumps(listing))
+        echo_result(json.dumps(listing))
     elif listing["files"]:
         click.echo(listing_text(listing))

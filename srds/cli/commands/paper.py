@@ -2,7 +2,7 @@ import json
 
 import click
 
-from srds.cli.options import echo_result, json_option
+from srds.cli.basics import echo_result, json_option
 from srds.common.model.errors import SrdsError
 from srds.launch.progress import Progress
 from srds.report.paper_check import check_claims, claims_text, verdict

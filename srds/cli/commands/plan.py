@@ -2,15 +2,13 @@ import json
 
 import click
 
+from srds.cli.basics import echo_result, json_option, warn
 from srds.cli.options import (
     average_option,
     demand_options,
-    echo_result,
     file_options,
-    json_option,
     network_options,
     rate_option,
-    warn,
 )
 from srds.coding.delivery.baselines import routing
 from srds.coding.theory.analysis import Analysis

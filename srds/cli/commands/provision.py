@@ -2,8 +2,8 @@ from pathlib import Path
 
 import click
 
-from srds.cli.options import PATH, warn
-from srds.cli.password_option import require_password
+from srds.cli.basics import PATH, warn
+from srds.cli.http_options import require_password
 from srds.common.http.password import read_password
 from srds.common.model.config import read_config
 from srds.common.model.text import quoted

@@ -3,15 +3,8 @@ from pathlib import Path
 
 import click
 
-from srds.cli.options import (
-    PATH,
-    demand_options,
-    echo_result,
-    json_option,
-    network_options,
-    rate_option,
-    warn,
-)
+from srds.cli.basics import PATH, echo_result, json_option, warn
+from srds.cli.options import demand_options, network_options, rate_option
 from srds.common.model.network import Network
 from srds.common.model.settings import Settings
 from srds.common.model.text import quoted

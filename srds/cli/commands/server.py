@@ -4,14 +4,9 @@ from typing import Any
 import click
 from msgspec.structs import replace
 
+from srds.cli.basics import PATH, warn
 from srds.cli.node_options import node_options
-from srds.cli.options import (
-    library_options,
-    ranking_options,
-    size_warnings,
-    warn,
-    warn_of_library_prefix,
-)
+from srds.cli.options import library_options, ranking_options, size_warnings, warn_of_library_prefix
 from srds.cli.origin_options import credentials_option, require_files
 from srds.common.model.units import cache_warnings
 from srds.launch.node_process import NodeProcess
@@ -20,7 +15,7 @@ from srds.scenarios.given_ranking import GivenRanking
 
 
 @click.command("server")
-@click.argument("library", type=click.Path(path_type=Path, readable=False), required=False)
+@click.argument("library", type=PATH, required=False)
 @node_options("server", http="127.0.0.1:8000")
 @ranking_options
 @library_options

@@ -7,15 +7,12 @@ from pathlib import Path
 import click
 import msgspec
 
+from srds.cli.basics import PATH, echo_result, json_option, warn
 from srds.cli.http_options import access_log_option, http_options
 from srds.cli.options import (
-    PATH,
-    echo_result,
-    json_option,
     network_options,
     ranking_options,
     tuning_options,
-    warn,
     warn_of_library_prefix,
 )
 from srds.cli.origin_options import credentials_option, require_files

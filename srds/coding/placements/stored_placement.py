@@ -13,7 +13,6 @@ from blake3 import blake3
 from srds.coding.model.arrays import Bools, integers
 from srds.coding.model.layout import Segment
 from srds.coding.model.placement import Budget, Placement
-from srds.coding.model.scatter import Scatter
 from srds.common.model.errors import SrdsError
 from srds.common.model.network import Network
 
@@ -33,17 +32,10 @@ class _Segment(msgspec.Struct, forbid_unknown_fields=True):
     takers: bytes | None
 
 
-class _Scatter(msgspec.Struct, forbid_unknown_fields=True):
-    seed: int
-    shares: list[str]
-    max_blocks: int
-    share: str
-
-
 class _Placement(msgspec.Struct, forbid_unknown_fields=True):
     purpose: str
     segments: list[_Segment]
-    scatter: _Scatter | None
+    scatter: None  # Only the placements of `best` are stored, and those have no random blocks.
     reads: tuple[tuple[int, ...], ...] | None
     colours: tuple[int, ...] | None
     solved: bool
@@ -53,16 +45,12 @@ class _Placement(msgspec.Struct, forbid_unknown_fields=True):
 
 
 def dump_placement(placement: Placement) -> bytes:
-    scatter = placement.scatter
+    assert not placement.scatter
     body = msgspec.json.encode(
         _Placement(
             _purpose(placement.network, placement.budget),
             [_dump_segment(segment) for segment in placement.segments],
-            _Scatter(
-                scatter.seed, list(map(str, scatter.shares)), scatter.max_blocks, str(scatter.share)
-            )
-            if scatter
-            else None,
+            None,
             placement.reads,
             placement.colours,
             placement.solved,
@@ -92,16 +80,12 @@ def load_placement(data: bytes, network: Network, budget: Budget) -> Placement:
 def _load(stored: _Placement, network: Network, budget: Budget) -> Placement:
     if stored.purpose != _purpose(network, budget):
         raise SrdsError("the stored placement is for another network or other cache sizes")
-    scatter = None
-    if rule := stored.scatter:
-        shares = tuple(map(Fraction, rule.shares))
-        scatter = Scatter(rule.seed, network.users, shares, rule.max_blocks, Fraction(rule.share))
     users = len(network.users)
     return Placement(
         network,
         budget,
         tuple(_load_segment(segment, users) for segment in stored.segments),
-        scatter,
+        None,
         stored.reads,
         stored.colours,
         stored.solved,
