@@ -24,7 +24,7 @@ def read_text(path: Path) -> str:
         raise InputError(f"cannot read {quoted(path)}: {error.strerror}") from None
     if len(data) > _MAX_BYTES:
         raise InputError(f"{quoted(path)} is larger than {_MAX_BYTES >> 20} MiB")
-    encoding = encoding_of(data)
+    encoding = encoding_of(path, data)
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
@@ -46,11 +46,14 @@ def toml_fault(text: str, error: Exception) -> str:
     return cause
 
 
-def encoding_of(data: bytes) -> str:
+def encoding_of(path: Path, start: bytes) -> str:
+    """The encoding that the file's byte-order mark names, or UTF-8 if it has none."""
     for mark, encoding in _MARKS:
-        if data.startswith(mark):
+        if start.startswith(mark):
             return encoding
-    # UTF-16 without a mark: the zeros are the high bytes of plain letters.
-    if data.count(0) > len(data) // 8:
-        return "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
+    if 0 in start[:2]:  # Valid as UTF-8, so decoding would not say what is wrong.
+        raise InputError(
+            f"{quoted(path)} begins with a zero byte, like UTF-16 without a byte-order mark: "
+            "save the file as UTF-8"
+        )
     return "utf-8"

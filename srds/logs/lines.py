@@ -77,7 +77,7 @@ def _batches(path: Path, chunks: Iterator[bytes]) -> Iterator[list[str]]:
             for mark, kind in _OTHER_KINDS.items():
                 if chunk.startswith(mark):
                     raise InputError(f"{quoted(path)} is {kind}")
-            encoding = encoding_of(chunk[:4096])
+            encoding = encoding_of(path, chunk)
             errors = "surrogateescape" if encoding == "utf-8" else "replace"
             text = codecs.getincrementaldecoder(encoding)(errors)
             decoder = io.IncrementalNewlineDecoder(text, translate=True)

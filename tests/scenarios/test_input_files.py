@@ -16,7 +16,7 @@ DEMANDS = "user,file\nalice,a b.mp4\nbob,c.mp4\n"
 SAVED_AS = {
     "mark": lambda text: text.encode("utf-8-sig"),
     "utf-16": lambda text: text.encode("utf-16"),
-    "utf-16 unmarked": lambda text: text.encode("utf-16-be"),
+    "utf-16 big-endian": lambda text: f"\ufeff{text}".encode("utf-16-be"),
     "crlf": lambda text: text.replace("\n", "\r\n").encode(),
     "blank rows": lambda text: ("\n" + text.replace("\n", "\n \n")).encode(),
     "title": lambda text: f"Our offices\n{text}".encode(),
@@ -99,6 +99,8 @@ def test_a_fault_in_a_network_file_is_placed_and_named(tmp_path, old, new, messa
         ("alice,x,y", "line 1: expected a user and a file"),
         ("user,file\n", "has no demands"),
         (b"alice,x\nbob,caf\xe9", "line 2: .*save the file as UTF-8"),
+        (DEMANDS.encode("utf-16-le"), "UTF-16 without a byte-order mark: save the file as UTF-8"),
+        (DEMANDS.encode("utf-16-be"), "UTF-16 without a byte-order mark: save the file as UTF-8"),
     ],
 )
 def test_a_fault_in_a_demand_list_is_placed_and_named(tmp_path, data, message):
