@@ -1,27 +1,51 @@
-"""A deployment as `srds init` describes it, and how one that it wrote is read back."""
+"""A deployment as `srds init` describes it."""
 
-import contextlib
 import itertools
+import json
 import os
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Literal
 
-import yaml
+import msgspec
 
 from srds.common.http.password import read_password
-from srds.common.model.config import CONFIG_FILE, Config, read_config
-from srds.common.model.errors import Warn
+from srds.common.model.config import Config
+from srds.common.model.errors import InputError
 from srds.common.model.network import SERVER, Network
 from srds.common.model.text import quoted
 from srds.common.model.typed_text import read_text
-from srds.deploy.containers import CREDENTIALS_FILE, LIBRARY, PASSWORD_FILE, containers_of
+from srds.deploy.containers import CREDENTIALS_FILE, PASSWORD_FILE
 
 COMPOSE_FILE = "docker-compose.yml"
+START_FILE = "start.json"
 CREDENTIALS_PATH = f"keys/{SERVER}/{CREDENTIALS_FILE}"
 DEFAULT_PORT = 8000
+
+
+class StartFile(msgspec.Struct, frozen=True, kw_only=True):
+    """The fields of a `Site` that neither srds.toml nor a file of secrets has.
+
+    This uses `json`, since msgspec refuses a path that is not UTF-8.
+    """
+
+    format: Literal[1] = 1
+    ports: dict[str, int]
+    library: str | None
+    zone: str
+
+    @classmethod
+    def read(cls, path: Path) -> "StartFile":
+        text = read_text(path)
+        try:
+            return msgspec.convert(json.loads(text), cls)
+        except ValueError as error:
+            raise InputError(f"{quoted(path)}: {error}") from None
+
+    def to_json(self) -> bytes:
+        return json.dumps(msgspec.structs.asdict(self), indent=2).encode() + b"\n"
 
 
 @dataclass(frozen=True)
@@ -79,33 +103,3 @@ def password_in(folder: Path) -> str | None:
 def credentials_in(folder: Path) -> str | None:
     path = folder / CREDENTIALS_PATH
     return read_text(path) if os.path.lexists(path) else None
-
-
-def read_site(folder: Path, warn: Warn) -> Site:
-    """What srds.toml does not say is taken from the Compose file, where every release put it."""
-    config, network = read_config(folder / CONFIG_FILE)
-    password, credentials = password_in(folder), credentials_in(folder)
-    try:
-        services = yaml.safe_load((folder / COMPOSE_FILE).read_bytes())["services"]
-        server = services[SERVER]
-    except (OSError, yaml.YAMLError, LookupError, TypeError):
-        warn(
-            f"cannot read {quoted(folder / COMPOSE_FILE)}: "
-            "give --library and --port again, unless they were the defaults"
-        )
-        return Site(config, http_ports(network), None, password, local_zone(), credentials)
-    ports, library, zone = {}, None, local_zone()
-    # The file may have been edited, so each part that is no longer as it was written is skipped.
-    edited = contextlib.suppress(LookupError, TypeError, StopIteration)
-    for container in containers_of(network):
-        with edited:
-            published = services[container.service]["ports"][0]
-            ports[container.node] = int(re.findall(r"(\d+)\}?:\d+$", published)[0])
-    with edited:
-        mounts = (mount for mount in server["volumes"] if isinstance(mount, dict))
-        source = next(mount["source"] for mount in mounts if mount["target"] == LIBRARY)
-        library = None if source.startswith("${") else folder / source.replace("$$", "$")
-    with edited:
-        zone = re.findall(r"^\$\{TZ:-(.*)\}$", server["environment"]["TZ"])[0]
-    ports = http_ports(network, ports.get(SERVER) or DEFAULT_PORT, ports)
-    return Site(config, ports, library and library.absolute(), password, zone, credentials)

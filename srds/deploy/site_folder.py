@@ -1,4 +1,4 @@
-"""Write a deployment's folder: configuration, keys, Compose file, stack, units and image source."""
+"""A deployment's folder: configuration, keys, Compose file, stack, units and image source."""
 
 import os
 from collections.abc import Iterable, Mapping
@@ -6,20 +6,44 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from srds.common.model.config import CONFIG_FILE
+from srds.common.model.config import CONFIG_FILE, read_config
 from srds.common.model.errors import InputError, Warn
+from srds.common.model.network import SERVER
 from srds.common.model.text import quoted
 from srds.common.net.keys import KEY_FILE, Keys, make_keys, read_keys, write_keys
 from srds.common.store.storage import drafted, write_atomically
 from srds.deploy.compose_file import Sources, compose_file
 from srds.deploy.containers import PASSWORD_FILE, containers_of, link_addresses
 from srds.deploy.image_source import image_source
-from srds.deploy.site import COMPOSE_FILE, CREDENTIALS_PATH, Site
+from srds.deploy.old_site import start_of_old_site
+from srds.deploy.site import (
+    COMPOSE_FILE,
+    CREDENTIALS_PATH,
+    DEFAULT_PORT,
+    START_FILE,
+    Site,
+    StartFile,
+    credentials_in,
+    http_ports,
+    password_in,
+)
 from srds.deploy.stack_file import STACK_CONFIG_FILE, STACK_FILE, stack_file
 from srds.deploy.systemd_units import unit_files
 from srds.launch.workspace import check_writable
 
 _PATHS_SHOWN = 4
+
+
+def read_site(folder: Path, warn: Warn) -> Site:
+    config, network = read_config(folder / CONFIG_FILE)
+    if (folder / START_FILE).exists():
+        start = StartFile.read(folder / START_FILE)
+    else:
+        start = start_of_old_site(folder, network, warn)
+    # A user who was added to srds.toml by hand has no port yet.
+    ports = http_ports(network, start.ports.get(SERVER, DEFAULT_PORT), start.ports)
+    library = (folder / start.library).absolute() if start.library else None
+    return Site(config, ports, library, password_in(folder), start.zone, credentials_in(folder))
 
 
 def write_site(folder: Path, site: Site, *, overwrite: bool) -> set[str]:
@@ -60,7 +84,7 @@ def update_site(folder: Path, old: Site, site: Site, warn: Warn) -> set[str]:
         for path, content in _files(folder, site, keys).items()
         if content != before.get(path)
         or not os.path.lexists(folder / path)
-        or (rekeyed and path in (COMPOSE_FILE, STACK_FILE))
+        or (rekeyed and path in (START_FILE, COMPOSE_FILE, STACK_FILE))
         or path == STACK_CONFIG_FILE
     }
     for path, content in list(files.items()):
@@ -85,8 +109,10 @@ def _files(folder: Path, site: Site, keys: Mapping[str, Keys]) -> dict[str, byte
     stack_config = replace(site.config, addresses=addresses).to_toml()
     secrets = {PASSWORD_FILE: f"{site.password}\n".encode()} if site.password else {}
     password = site.password and f"./{PASSWORD_FILE}"
+    library = str(site.library) if site.library else None
     return {
         CONFIG_FILE: site.config.to_toml(),
+        START_FILE: StartFile(ports=dict(site.ports), library=library, zone=site.zone).to_json(),
         COMPOSE_FILE: compose_file(
             site, Sources("./image", f"./{CONFIG_FILE}", "./keys", password)
         ),

@@ -14,7 +14,7 @@ from srds.coding.model.arrays import Floats
 from srds.coding.schemes import SCHEMES, WITH_ELIMINATION
 from srds.common.store.storage import drafted
 from srds.report.curves import CLASSIC_BOUND, Point, label_of
-from srds.report.figures import FIGURE_SUFFIXES, save_figure
+from srds.report.figures import save_figure
 from srds.report.optimality import ANY_CACHES, PLAIN_CACHES, of_placement
 from srds.scenarios.average import Popularity
 from srds.scenarios.scenario import Scenario
@@ -22,7 +22,7 @@ from srds.scenarios.scenario import Scenario
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-CURVE_SUFFIXES = (*FIGURE_SUFFIXES, ".csv")
+CURVE_SUFFIXES = (".png", ".svg", ".csv", ".pdf")
 # A scheme's look follows from its name alone, so that it is the same in every figure. Grey is
 # left to the bounds.
 _COLOURS = [

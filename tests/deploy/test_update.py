@@ -99,6 +99,18 @@ def test_an_edited_file_that_must_change_is_kept(site):
     assert (site / "srds.toml.before").read_text() == edited
 
 
+def test_an_update_needs_no_compose_file(site):
+    before = contents(site)
+    (site / "docker-compose.yml").unlink()
+    assert not update(site).stderr and contents(site) == before
+
+
+def test_a_damaged_start_file_is_named(site):
+    for text in ("{", '{"format": 2}'):
+        (site / "start.json").write_text(text)
+        assert "start.json" in update(site, status=2).stderr
+
+
 def test_a_refused_update_writes_nothing(site, tmp_path):
     assert "no srds.toml" in update(tmp_path / "elsewhere", status=2).stderr
     (site / "keys/bob").rename(tmp_path / "moved")

@@ -162,6 +162,7 @@ def test_a_cut_archive_gives_its_start_and_a_warning(saved):
         ("", "is empty"),
         ("Dear diary\n", "line 1: it is in no known format"),
         (b"PK\x03\x04....", "zip archive"),
+        (CSV.encode("utf-16-le"), "UTF-16 without a byte-order mark"),
         (b"\x1f\x8bnonsense here", "damaged"),
         ("time,client,file\n1,a,b\n", "no column 'bytes'"),
         ("time,client,file,bytes\nnoon,a,b,1\n", "'noon' is not a time"),

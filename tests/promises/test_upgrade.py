@@ -77,6 +77,18 @@ def test_up_keeps_its_keys_and_caches(release, library, tmp_path):
     assert len(written) == 5 and keys_and_configuration(state) == written
 
 
+def test_an_update_keeps_the_ports_and_the_library(release, library, tmp_path):
+    make_library(library, [KIB] * 6)
+    site = tmp_path / "site"
+    release.run("init", site, "-H", 2, "-r", 1, "--port", 9100, "--library", library)
+    TODAY.run("init", site, "--update", "-H", 3)
+    start = json.loads((site / "start.json").read_text())
+    assert start["ports"] == {"server": 9100, "user-1": 9101, "user-2": 9102, "user-3": 9103}
+    assert start["library"] == str(library)
+    compose = (site / "docker-compose.yml").read_text()
+    assert str(library) in compose and "9103" in compose
+
+
 def test_run_keeps_its_caches(release, library, tmp_path):
     make_library(library, [900 * KIB] * 6)
     words = ["run", library, "--out", tmp_path / "out", "--state", tmp_path / "state", "--json"]

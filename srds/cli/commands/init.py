@@ -21,9 +21,9 @@ from srds.common.model.text import counted, printable, quoted
 from srds.deploy.choices import Choices, check_site, new_site, updated_site
 from srds.deploy.containers import PASSWORD_FILE
 from srds.deploy.removals import Removals
-from srds.deploy.site import CREDENTIALS_PATH, DEFAULT_PORT, Site, read_site
+from srds.deploy.site import CREDENTIALS_PATH, DEFAULT_PORT, Site
 from srds.deploy.site_changes import changes_between, changes_text, filling_text
-from srds.deploy.site_folder import update_site, write_site
+from srds.deploy.site_folder import read_site, update_site, write_site
 
 _NEXT_STEPS = """\
 Wrote a deployment of {relays} and {users}. Keep {folder}/keys private.
