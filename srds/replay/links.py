@@ -5,6 +5,9 @@ step. A user's downloads take turns. A short piece does not wait for a step of l
 
 Neighbours take so much of a step that their uplinks end with the server's links, or sooner. So the
 uplinks need no queues of their own.
+
+This is a model of the server's scheduler, since the real roles would have to move every byte of a
+log. tests/replay/test_against_roles.py compares the two.
 """
 
 import math
