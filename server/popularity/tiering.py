@@ -12,7 +12,7 @@ from srds.coding.model.placement import Budget
 from srds.coding.schemes import Scheme, budget_for
 from srds.coding.tiers.borders import caches_of
 from srds.coding.tiers.loads import LoadModel
-from srds.coding.tiers.policy import Outlook, Tiers, choose_tiers
+from srds.coding.tiers.policy import ExpectedDemand, Tiers, choose_tiers
 from srds.common.model.network import SERVER, Network
 from srds.common.model.settings import Ranking, Settings, TierName
 from srds.common.store.storage import DiskFolder
@@ -87,7 +87,7 @@ class Tiering:
         self._resting &= not self.counts.has_news()
         counts, uniform = self.counts.review(), self.ranking.popularity == "uniform"
         forecast = None if uniform else counts.forecast()
-        outlook = Outlook(forecast, self.busy_users, self._pinned, uniform, counts.long > 0)
+        outlook = ExpectedDemand(forecast, self.busy_users, self._pinned, uniform, counts.long > 0)
         self._put_off = not may_move
         may_move &= not (self._resting and forecast)
         tiers = choose_tiers(self.model, full, lengths, outlook, held, may_move=may_move)

@@ -23,7 +23,7 @@ Messages = Sequence[Message | Spread]
 _WORTH_SOLVING = 1.0005  # No program is solved for a gain that must be smaller than this.
 
 
-class Time(NamedTuple):
+class PlanTime(NamedTuple):
     """Load over speed: of the busiest link, and of the busiest server link.
 
     They differ only where relays serve bytes themselves. A user's link counts as the fastest.
@@ -40,7 +40,7 @@ def optimal(demand: Demand) -> Plan:
     return quickest.result()
 
 
-def time_taken(demand: Demand, messages: Messages) -> Time:
+def time_taken(demand: Demand, messages: Messages) -> PlanTime:
     """Of a real round, this counts what the codes add to each share."""
     loads = Plan([*messages, *demand.stored]).loads(demand.network)
     for spread in () if demand.exact else messages:
@@ -54,10 +54,10 @@ def time_taken(demand: Demand, messages: Messages) -> Time:
                 loads.server[relay] += extra
     if demand.network.upload_links:
         time = Fraction(loads.seconds(demand.network) * max(demand.network.server_rates))
-        return Time(time, time)
+        return PlanTime(time, time)
     speeds = demand.network.exact_speeds
     server = max(load / speed for load, speed in zip(loads.server, speeds, strict=True))
-    return Time(max(server, Fraction(max(loads.user.values(), default=0))), server)
+    return PlanTime(max(server, Fraction(max(loads.user.values(), default=0))), server)
 
 
 class QuickestPlan:

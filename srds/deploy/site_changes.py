@@ -27,7 +27,7 @@ from srds.server.popularity import bytes_to_send
 _SAMPLE_FILES, _SAMPLE_FILE_BYTES = 1000, 1 << 20
 
 
-class Changes(NamedTuple):
+class SiteChanges(NamedTuple):
     """`settings` has a line for each difference. The others are names of nodes."""
 
     settings: list[str]
@@ -37,7 +37,7 @@ class Changes(NamedTuple):
     stop: list[str]
 
 
-def changes_between(old: Site, new: Site, rekeyed: Set[str]) -> Changes:
+def changes_between(old: Site, new: Site, rekeyed: Set[str]) -> SiteChanges:
     """A node takes its configuration and keys on SIGHUP, but its command line only at a start."""
     before, after = _flat(old), _flat(new)
     lines = [
@@ -52,7 +52,7 @@ def changes_between(old: Site, new: Site, rekeyed: Set[str]) -> Changes:
         for node in stayed
         if node in rekeyed or settings_of(node, old.config) != settings_of(node, new.config)
     ]
-    return Changes(
+    return SiteChanges(
         lines,
         start=[node for node in new.nodes if node not in old.nodes],
         reload=[node for node in reload if node not in restart],
@@ -108,7 +108,7 @@ def _is_share(size: CacheSize) -> bool:
     return size.unit == "library" or not size.amount
 
 
-def changes_text(changes: Changes, filling: str = "") -> str:
+def changes_text(changes: SiteChanges, filling: str = "") -> str:
     """Empty if nothing changes."""
     steps = {
         "Send SIGHUP to": changes.reload,

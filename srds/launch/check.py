@@ -23,7 +23,7 @@ _RELAY_GRACE_S = 10.0  # Users can be ready before the last relay has connected.
 _REPORT_DELAY_S = 3.0  # Relays send their counters to the server with their heartbeats.
 
 
-class _Verdict(msgspec.Struct):
+class _UserOutcome(msgspec.Struct):
     name: str
     verified: list[str] = []
     error: str | None = None
@@ -38,7 +38,7 @@ def check_network(
     if not (names := natural_order(sizes)):
         raise SrdsError("the library has no file that the server can read")
     ends = [_ask(url, OwnStatus) for url in users]
-    verdicts = [_Verdict(end.node.name) for end in ends]
+    verdicts = [_UserOutcome(end.node.name) for end in ends]
     for turn in range(rounds or math.ceil(len(names) / len(users))):
         # Users keep what they have fetched, so each check starts at another file.
         first = before.rounds_total + turn * len(users)
@@ -85,8 +85,8 @@ def _wait_until_ready(server: str, users: Sequence[str], wait_s: float, warn: Wa
         time.sleep(_POLL_S)
 
 
-def _fetch_together(users: Sequence[str], wanted: list[str], verdicts: list[_Verdict]) -> None:
-    def fetch(url: str, name: str, verdict: _Verdict) -> None:
+def _fetch_together(users: Sequence[str], wanted: list[str], verdicts: list[_UserOutcome]) -> None:
+    def fetch(url: str, name: str, verdict: _UserOutcome) -> None:
         try:
             download(url, os.fsencode(name), Path(os.devnull), party=len(jobs))
             verdict.verified.append(name)
@@ -125,7 +125,9 @@ def _wait_for_counters(server: str, before: Status, received: Counters) -> Statu
         time.sleep(_POLL_S)
 
 
-def _report(before: Status, after: Status, users: list[_Verdict], largest: int) -> dict[str, Any]:
+def _report(
+    before: Status, after: Status, users: list[_UserOutcome], largest: int
+) -> dict[str, Any]:
     payload = _since(_sent(before), _sent(after))
     wire = _since(_sent(before, "wire_bytes"), _sent(after, "wire_bytes"))
     links = [

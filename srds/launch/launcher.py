@@ -88,7 +88,7 @@ class Launcher:
             self._server_arguments.append(f"--origin-credentials={origin_credentials.absolute()}")
         self._server_arguments += ["--exact"] if exact else []
         self._http_options = http_options or HttpOptions()
-        self._patience_s = _STALL_S + 2 * settings.solver_s
+        self._stall_limit_s = _STALL_S + 2 * settings.solver_s
         with contextlib.ExitStack() as held:
             held.callback(os.close, lock_state(state))
             self._selector = held.enter_context(selectors.DefaultSelector())
@@ -190,7 +190,7 @@ class Launcher:
             moved = sum(link.placement_bytes + link.payload_bytes for link in status.links)
             if last != (last := (moved, status.activity, sum(n.ready for n in status.nodes))):
                 moved_at = now
-            if now - moved_at > self._patience_s:
+            if now - moved_at > self._stall_limit_s:
                 late = ", ".join(node.name for node in status.nodes if not node.ready)
                 raise SrdsError(f"{what} has stalled" + (f", waiting for {late}" if late else ""))
             self.watch(min(0.25, max(_POLL_S, (now - began) / 20)))

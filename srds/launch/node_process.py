@@ -28,7 +28,7 @@ from srds.common.net.transport import Transport
 from srds.common.store.storage import lock_state
 from srds.launch.handover import start_again, take_handover
 from srds.launch.node_config import NodeConfig, read_node_config
-from srds.launch.supervised import Handlers, obey, take_answer_pipe
+from srds.launch.supervised import Handlers, answer_orders, take_answer_pipe
 
 if TYPE_CHECKING:
     from srds.common.http.routes import Pages
@@ -130,7 +130,7 @@ class NodeProcess:
             node.log.info("serving %s", http_url(self._http, self._http_options.scheme))
         if self._answers:
             own: Handlers = {"counters": lambda _: self.loop.call(node.own_status)}
-            obey(self._answers, own | (handlers or {}), self._scratch)
+            answer_orders(self._answers, own | (handlers or {}), self._scratch)
         threading.Thread(target=self._reload_on_hangup, args=(node, reloading), daemon=True).start()
         _keep_frame_buffers()
         self.loop.run(node)

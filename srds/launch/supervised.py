@@ -28,7 +28,7 @@ def take_answer_pipe() -> BinaryIO:
     return answers
 
 
-def obey(answers: BinaryIO, handlers: Handlers, scratch: Path | None) -> None:
+def answer_orders(answers: BinaryIO, handlers: Handlers, scratch: Path | None) -> None:
     """`scratch` is a temporary folder to remove if the launcher could not."""
     lock = threading.Lock()
 

@@ -15,7 +15,7 @@ from srds.coding.model.arrays import Floats, Ints
 from srds.common.model.errors import InputError, Warn
 from srds.common.model.text import printable, quoted, suggestion
 from srds.logs.fields import TITLE_LINES
-from srds.logs.formats import DESCRIPTION, FormatError, LineReader
+from srds.logs.formats import DESCRIPTION, HeadingError, LineReader
 from srds.logs.lines import lines_of
 from srds.logs.ranges import offsets_of
 
@@ -30,7 +30,7 @@ class LogFile(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class AccessLog:
+class DownloadLog:
     """Downloads in the order of time. `clients` and `files` are places in the lists of names.
 
     `offsets` say where in its file each download starts. `client_users` has the user that each
@@ -81,7 +81,7 @@ def tied_logs(arguments: Iterable[Path], users: Sequence[str]) -> list[LogFile]:
 
 def read_logs(
     logs: Sequence[Path | LogFile], warn: Warn, advance: Callable[[int], object] = lambda _: None
-) -> AccessLog:
+) -> DownloadLog:
     """The result does not depend on the order of the files, or of their lines."""
     distinct: dict[str, LogFile] = {}
     for given in logs:
@@ -115,7 +115,7 @@ class LogReader:
         """Whether the file has any request. Raises InputError if no line of it can be read."""
         try:
             return self._read(log, iter(lines))
-        except FormatError as error:
+        except HeadingError as error:
             raise InputError(f"{quoted(log.path)}: {error}") from None
 
     def _read(self, log: LogFile, lines: Iterable[str]) -> bool:
@@ -153,7 +153,7 @@ class LogReader:
         self._first_unread = self._first_unread or first_unread
         return bool(read)
 
-    def result(self, warn: Warn) -> AccessLog:
+    def result(self, warn: Warn) -> DownloadLog:
         if not self._times:
             raise InputError(
                 f"none of the {self._other:,} requests is a download: a GET that was answered "
@@ -171,7 +171,7 @@ class LogReader:
         files = np.array([places[name] for name in file_names])[files]
         order = np.lexsort((sent, is_range, files, clients, times))
         columns = times[order], clients[order], files[order], sent[order]
-        return AccessLog(
+        return DownloadLog(
             *columns,
             offsets_of(*columns, is_range[order] > 0),
             [name for name, _ in named_clients],
@@ -207,7 +207,7 @@ class LogReader:
         return [f"{host}/{name}" if host and apart else name for host, name in self._files]
 
 
-def _warn_of_guesses(log: AccessLog, warn: Warn) -> None:
+def _warn_of_guesses(log: DownloadLog, warn: Warn) -> None:
     """Say where the log leaves open which bytes were asked for."""
     if stripped := [name for name in log.file_names if name.endswith("?")]:
         warn(

@@ -12,7 +12,7 @@ import numpy as np
 from srds.coding.model.arrays import Ints
 from srds.common.model.errors import InputError, Warn
 from srds.common.model.text import quoted, suggestion
-from srds.logs.access_log import AccessLog
+from srds.logs.access_log import DownloadLog
 from srds.logs.fields import TITLE_LINES
 from srds.logs.formats import SPELLINGS
 from srds.logs.lines import lines_of
@@ -61,7 +61,7 @@ class ClientMap:
         return self._users.get(client)
 
 
-def users_of(log: AccessLog, users: Sequence[str], clients: ClientMap | None, warn: Warn) -> Ints:
+def users_of(log: DownloadLog, users: Sequence[str], clients: ClientMap | None, warn: Warn) -> Ints:
     """Each client's user: the one that its log is tied to, or else the one that `clients` gives.
     The rest are dealt to the users in turn, as they first appear."""
     numbers = {name: user for user, name in enumerate(users)}

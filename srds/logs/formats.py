@@ -19,7 +19,7 @@ from srds.logs.fields import (
     name_in,
     parse_count,
 )
-from srds.logs.times import Time, parse_time
+from srds.logs.times import LogTime, parse_time
 
 Record = Mapping[str, str | None]
 
@@ -79,12 +79,12 @@ _HOST = re.compile(r"\[?([\w.-]+)\]?(?::\d+)?")
 _LOG_TAG = re.compile(r"^.*(?:[^\s:]:|\|)\s")
 
 
-class FormatError(Exception):
+class HeadingError(Exception):
     """A heading under which no line can be read."""
 
 
-class Download(NamedTuple):
-    time: Time
+class LoggedDownload(NamedTuple):
+    time: LogTime
     client: str
     host: str  # The virtual host, if the log names one.
     file: str
@@ -99,13 +99,13 @@ class LineReader:
         self._heading, self.title_lines = _csv_heading(head)
         self._heading_line = head[self.title_lines - 1].strip() if self.title_lines else None
 
-    def download(self, line: str) -> Download | None:
+    def download(self, line: str) -> LoggedDownload | None:
         """None for a request that is no download. Raises ValueError if the line is no request."""
         if line.startswith(_W3C_HEADING):  # IIS writes a new one whenever it restarts.
             self._heading = Heading.find(line.removeprefix(_W3C_HEADING), SPELLINGS, " ")
             if missing := _missing(self._heading.columns):
                 hint = ": turn on Bytes Sent (sc-bytes) in the server" * (missing[0] == "bytes")
-                raise FormatError(f"{_W3C_HEADING} has no field for the {missing[0]}{hint}")
+                raise HeadingError(f"{_W3C_HEADING} has no field for the {missing[0]}{hint}")
             raise ValueError("it is a heading")
         if self._heading:
             return _download(self._heading.record(line))
@@ -138,7 +138,7 @@ def _csv_heading(head: list[str]) -> tuple[Heading | None, int]:
         if not (missing := _missing(heading.columns)):
             return heading, number
         if len(missing) <= 2:
-            raise FormatError(
+            raise HeadingError(
                 f"the heading has no column '{missing[0]}': it must have {', '.join(NEEDED)}"
             )
         for separator in SEPARATORS:
@@ -204,12 +204,12 @@ def _flattened(values: dict[str, object], parent: str = "") -> Iterator[tuple[st
             yield parent + letters_of(key), value
 
 
-def _download(record: Record) -> Download | None:
+def _download(record: Record) -> LoggedDownload | None:
     field = record.get
     date, clock = field("date"), field("time")
     time = parse_time(f"{date} {clock}" if date and clock else clock or date or "")
     if elapsed_ms := field("elapsed_ms"):  # Squid gives the end of a request.
-        time = Time(*(seconds - int(elapsed_ms) / 1000 for seconds in time))
+        time = LogTime(*(seconds - int(elapsed_ms) / 1000 for seconds in time))
     method, address = field("method"), field("file")
     if request := field("request"):  # Such as `GET /a.deb HTTP/1.1`.
         verb, _, rest = request.partition(" ")
@@ -229,7 +229,7 @@ def _download(record: Record) -> Download | None:
     # An address with a host of its own needs no virtual host. Anything else is a file's name.
     host = _host(field("host")) if address[0] == "/" else ""
     name = name_in(address) if address[0] == "/" or "://" in address else address
-    return Download(time, client, host, name, sent_bytes, status == 206)
+    return LoggedDownload(time, client, host, name, sent_bytes, status == 206)
 
 
 @functools.lru_cache(256)

@@ -17,7 +17,7 @@ _DATE_TIME = re.compile(r"(\w{1,9})([-/. ]) ?(\w{1,9})(?:\2|, ) ?(\d{1,4})" + _C
 _LATEST_S = 1e11  # In seconds that is the year 5138, so a larger number counts something finer.
 
 
-class Time(NamedTuple):
+class LogTime(NamedTuple):
     """Seconds since 1970, under both readings of a date such as 01/12/2026.
 
     Most ways to write a time have one meaning, and then the two are equal. A reading that is no
@@ -29,18 +29,18 @@ class Time(NamedTuple):
 
 
 @functools.lru_cache(4096)
-def parse_time(text: str) -> Time:
+def parse_time(text: str) -> LogTime:
     """A time with no zone is taken as UTC. Raises ValueError if it has no reading."""
     if DECIMAL.fullmatch(text):
         seconds = float(text.replace(",", "."))
         while seconds > _LATEST_S:
             seconds /= 1000
-        return Time(seconds, seconds)
+        return LogTime(seconds, seconds)
     with contextlib.suppress(ValueError):
         seconds = _iso_seconds(text)
-        return Time(seconds, seconds)
+        return LogTime(seconds, seconds)
     if match := _DATE_TIME.fullmatch(" ".join(text.split())):
-        time = Time(_seconds(match, month_first=False), _seconds(match, month_first=True))
+        time = LogTime(_seconds(match, month_first=False), _seconds(match, month_first=True))
         if not all(map(math.isnan, time)):
             return time
     raise ValueError(f"{text[:40]!r} is not a time such as 2014-05-06 13:00:00")

@@ -51,7 +51,7 @@ class Caching:
         return 1.0, 1.0
 
 
-class Lru:
+class LruFiles:
     """Holds each file from its start, as far as it has been read. `held` has those lengths."""
 
     def __init__(self, room_bytes: float) -> None:
@@ -74,8 +74,8 @@ class LruCaching(Caching):
 
     def __init__(self, network: Network, user_bytes: Sequence[float], relay_bytes: float) -> None:
         super().__init__()
-        self._users = list(map(Lru, user_bytes))
-        relays = [Lru(relay_bytes) for _ in network.relays]
+        self._users = list(map(LruFiles, user_bytes))
+        relays = [LruFiles(relay_bytes) for _ in network.relays]
         self._above = [[relays[r] for r in own if relay_bytes] for own in network.relays_of]
         self._relays = len(relays)
 

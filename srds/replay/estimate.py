@@ -19,12 +19,12 @@ from srds.coding.tiers.placing import place_tier
 from srds.common.model.errors import InputError, Warn
 from srds.common.model.network import Network
 from srds.common.model.settings import Ranking, Settings
-from srds.logs.access_log import AccessLog
+from srds.logs.access_log import DownloadLog
 from srds.logs.clients import ClientMap, users_of
 from srds.logs.fields import name_bytes
 from srds.replay.caches import Caching, LruCaching
 from srds.replay.links import Requests, replay
-from srds.replay.ranked import Site, SrdsCaching, TopFilesCaching
+from srds.replay.ranked import ReplaySetup, SrdsCaching, TopFilesCaching
 from srds.replay.sharded import uplink_waits
 from srds.scenarios.own_scheme import find_scheme
 
@@ -36,7 +36,7 @@ _DOWNLOADS_SHARE = 0.1
 _CODED = 0.05  # With less saved by sending cleverly, a plain cache of the same bytes is as good.
 
 
-class Kind(StrEnum):
+class CacheKind(StrEnum):
     NONE = "none"
     LRU = "lru"
     TOP_FILES = "top-files"
@@ -44,8 +44,8 @@ class Kind(StrEnum):
     SRDS = "srds"
 
 
-CURVE_KINDS = tuple(kind for kind in Kind if kind is not Kind.NONE)
-REPLAYS, CURVE_REPLAYS = len(Kind), len(CURVE_SHARES) * len(CURVE_KINDS)
+CURVE_KINDS = tuple(kind for kind in CacheKind if kind is not CacheKind.NONE)
+REPLAYS, CURVE_REPLAYS = len(CacheKind), len(CURVE_SHARES) * len(CURVE_KINDS)
 
 
 class Outcome(Struct, frozen=True, kw_only=True):
@@ -92,8 +92,8 @@ class Estimate(Struct, frozen=True, kw_only=True):
     link_bits_per_s: list[float]
     upload_bits_per_s: list[float]
     busy_users: float
-    caches: dict[Kind, Outcome]
-    best_plain: Kind
+    caches: dict[CacheKind, Outcome]
+    best_plain: CacheKind
     srds_over_plain: float
     srds_helps: bool
     verdict: str = ""
@@ -108,7 +108,7 @@ class Estimator:
 
     def __init__(
         self,
-        log: AccessLog,
+        log: DownloadLog,
         network: Network,
         ranking: Ranking,
         downloads_bytes: int | None,
@@ -131,12 +131,12 @@ class Estimator:
 
     def estimate(self, settings: Settings) -> Estimate:
         log, network, warnings = self._log, self._network, list[str]()
-        caches = {kind: self._caching(kind, settings, network, warnings) for kind in Kind}
+        caches = {kind: self._caching(kind, settings, network, warnings) for kind in CacheKind}
         for warning in warnings:
             self._warn(warning)
         outcomes = {kind: self._outcome(kind, caching) for kind, caching in caches.items()}
-        best = min((Kind.LRU, Kind.TOP_FILES), key=lambda kind: outcomes[kind].peak_bytes)
-        srds, plain, tiered = outcomes[Kind.SRDS], outcomes[best], caches[Kind.SRDS]
+        best = min((CacheKind.LRU, CacheKind.TOP_FILES), key=lambda kind: outcomes[kind].peak_bytes)
+        srds, plain, tiered = outcomes[CacheKind.SRDS], outcomes[best], caches[CacheKind.SRDS]
         assert isinstance(tiered, SrdsCaching)
         ratio = (srds.peak_bytes + 1) / (plain.peak_bytes + 1)
         saved = srds.saved_by_coding_bytes + srds.saved_by_neighbours_bytes
@@ -165,10 +165,10 @@ class Estimator:
             and saved > _CODED * srds.busiest_hour_bytes,
         )
 
-    def curve(self, settings: Settings) -> dict[Kind, dict[int, Outcome]]:
+    def curve(self, settings: Settings) -> dict[CacheKind, dict[int, Outcome]]:
         """For each kind of cache, its outcome by the size of every user's cache."""
         network = dataclasses.replace(self._network, caches=(None,) * len(self._network.users))
-        points: dict[Kind, dict[int, Outcome]] = {kind: {} for kind in CURVE_KINDS}
+        points: dict[CacheKind, dict[int, Outcome]] = {kind: {} for kind in CURVE_KINDS}
         for share in CURVE_SHARES:
             own = replace(settings, cache=f"{share * 100}%")
             for kind, outcomes in points.items():
@@ -194,24 +194,24 @@ class Estimator:
         return [size * _DOWNLOADS_SHARE * bool(self._network.upload_links) for size in disks]
 
     def _caching(
-        self, kind: Kind, settings: Settings, network: Network, warnings: list[str]
+        self, kind: CacheKind, settings: Settings, network: Network, warnings: list[str]
     ) -> Caching:
         at_users, at_relay = self._disks(settings, network)
         ranking, scheme = self._ranking, find_scheme(settings.scheme)
-        site = Site(network, scheme, settings, ranking, self._names, self._sizes)
+        setup = ReplaySetup(network, scheme, settings, ranking, self._names, self._sizes)
         match kind:
-            case Kind.NONE:
+            case CacheKind.NONE:
                 return Caching()
-            case Kind.LRU:
+            case CacheKind.LRU:
                 return LruCaching(network, at_users, at_relay)
-            case Kind.SHARDED:
+            case CacheKind.SHARDED:
                 pooled = at_relay + sum(at_users) / len(network.relays)
                 return LruCaching(network, [0] * len(at_users), pooled)
-            case Kind.TOP_FILES:  # The same ranking, for a user who is alone and gets no help.
+            case CacheKind.TOP_FILES:  # The same ranking, for a user who is alone and gets no help.
                 alone = dataclasses.replace(network, uploads=(), upload=None)
                 ranking = replace(ranking, popularity="learn", busy=1e-6)
-                return TopFilesCaching(site._replace(network=alone, ranking=ranking))
-            case Kind.SRDS:
+                return TopFilesCaching(setup._replace(network=alone, ranking=ranking))
+            case CacheKind.SRDS:
                 if not scheme.slow_to_place:  # Refuse what the server would.
                     place_tier(scheme, network, self._budget(settings, network), settings)
                 # Caches that have yet to learn what to hold do so in the warm-up, if there is one.
@@ -220,12 +220,12 @@ class Estimator:
                     left = (
                         f"{size - own:.0f}B" for size, own in zip(at_users, downloads, strict=True)
                     )
-                    site = site._replace(network=dataclasses.replace(network, caches=tuple(left)))
-                return SrdsCaching(site, downloads, warnings, ahead=bool(ahead))
+                    setup = setup._replace(network=dataclasses.replace(network, caches=tuple(left)))
+                return SrdsCaching(setup, downloads, warnings, ahead=bool(ahead))
 
-    def _outcome(self, kind: Kind, caching: Caching) -> Outcome:
+    def _outcome(self, kind: CacheKind, caching: Caching) -> Outcome:
         sent, wait_s, lacked, helped = replay(self._requests, self._network, caching, self._advance)
-        if kind is Kind.SHARDED:
+        if kind is CacheKind.SHARDED:
             wait_s = np.maximum(wait_s, uplink_waits(self._requests, self._network))
         # With no warm-up to have paid for it, the first fill counts at the log's start.
         first_fill = (-1.0 if self._warm_up_s else 0.0, caching.first_fill_bytes)
@@ -250,7 +250,7 @@ class Estimator:
         )
 
 
-def _within_the_second(log: AccessLog) -> Ints:
+def _within_the_second(log: DownloadLog) -> Ints:
     """Most logs give whole seconds. Left so, requests would seem to come together, and to code."""
     if (log.times % 1).any():
         return np.zeros(len(log.times))

@@ -74,7 +74,7 @@ def replay(
     caching: Caching,
     advance: Callable[[int], object] = lambda _: None,
 ) -> Replayed:
-    links = _Links(requests.times, network, caching)
+    links = _LinkQueues(requests.times, network, caching)
     lacked, last = [], 0.0
     for number, (now, user, file, length, offset) in enumerate(zip(*requests, strict=True)):
         if now > last + REVIEW_S:  # The server reviews its tiers in a quiet time too.
@@ -94,7 +94,7 @@ def replay(
     return Replayed(*map(np.array, (links.sent_bytes, links.wait_s, lacked, links.helped_bytes)))
 
 
-class _Links:
+class _LinkQueues:
     def __init__(self, times: list[float], network: Network, caching: Caching) -> None:
         self.sent_bytes, self.wait_s, self.helped_bytes = ([0.0] * len(times) for _ in range(3))
         self._times, self._caching, self._relays_of = times, caching, network.relays_of

@@ -12,14 +12,14 @@ from srds.coding.tiers.loads import tier_name
 from srds.coding.tiers.policy import RANK_RISE, Tiers
 from srds.common.model.network import Network
 from srds.common.model.settings import Ranking, Settings
-from srds.replay.caches import HIT, UNCACHED, Caching, Lru, Miss
+from srds.replay.caches import HIT, UNCACHED, Caching, LruFiles, Miss
 from srds.server.popularity import Tiering
 
 # The sizes that a log gives for one file differ a little. This much of the largest is all of it.
 _WHOLE_ENOUGH = 0.9
 
 
-class Site(NamedTuple):
+class ReplaySetup(NamedTuple):
     """A deployment, and its library."""
 
     network: Network
@@ -33,10 +33,10 @@ class Site(NamedTuple):
 class _RankedCaching(Caching):
     """Counts the requests, and lets the server's policy review the tiers when it would."""
 
-    def __init__(self, site: Site, warnings: list[str]) -> None:
+    def __init__(self, setup: ReplaySetup, warnings: list[str]) -> None:
         super().__init__()
-        self._site, self._now = site, 0.0
-        network, scheme, settings, ranking, _, _ = site
+        self._setup, self._now = setup, 0.0
+        network, scheme, settings, ranking, _, _ = setup
         self.tiering = Tiering(
             network, scheme, settings, ranking, None, lambda: int(self._now * 1e9), warnings.append
         )
@@ -47,11 +47,11 @@ class _RankedCaching(Caching):
             self._review()
 
     def _count(self, file: int, length: int) -> None:
-        self.tiering.counts.count(self._site.names[file], length / self._site.sizes[file])
+        self.tiering.counts.count(self._setup.names[file], length / self._setup.sizes[file])
 
     def _choose(self, held: Tiers | None = None) -> Tiers:
-        names = self._site.names
-        return self.tiering.choose(names, self._site.sizes, held or [None] * len(names))
+        names = self._setup.names
+        return self.tiering.choose(names, self._setup.sizes, held or [None] * len(names))
 
     def _review(self) -> None:
         raise NotImplementedError
@@ -61,18 +61,18 @@ class TopFilesCaching(_RankedCaching):
     """Each node keeps a file that passes by if it is among the most requested, so it needs no
     filling. What is known before the log starts, from counts or pins, is filled ahead."""
 
-    def __init__(self, site: Site) -> None:
-        super().__init__(site, [])
+    def __init__(self, setup: ReplaySetup) -> None:
+        super().__init__(setup, [])
         self._budgets: list[Budget] = []  # By file.
         self._tiers: Tiers | None = None
         # For each file that is new in its tier: how far each user, or set of relays, has read it.
         self._passed: dict[int, dict[int | tuple[int, ...], int]] = {}
-        if site.ranking.start or site.ranking.pin:
+        if setup.ranking.start or setup.ranking.pin:
             self._review()
             self._passed.clear()
             self.first_fill_bytes = sum(
-                size * float(sum(budget.users) + budget.relay * len(site.network.relays))
-                for size, budget in zip(site.sizes, self._budgets, strict=True)
+                size * float(sum(budget.users) + budget.relay * len(setup.network.relays))
+                for size, budget in zip(setup.sizes, self._budgets, strict=True)
             )
 
     def request(self, user: int, file: int, length: int, offset: int) -> Miss:
@@ -82,7 +82,7 @@ class TopFilesCaching(_RankedCaching):
         budget = self._budgets[file]
         if not (share := budget.users[user]) and not budget.relay:
             return UNCACHED
-        holder = user if share else self._site.network.relays_of[user]
+        holder = user if share else self._setup.network.relays_of[user]
         if file in self._passed and (held := self._passed[file].get(holder, 0)) < offset + length:
             self._passed[file][holder] = offset + length
             return Miss(min(1.0, (offset + length - held) / length))
@@ -118,18 +118,23 @@ class SrdsCaching(_RankedCaching):
     shares_downloads = True
 
     def __init__(
-        self, site: Site, downloads_bytes: Sequence[float], warnings: list[str], *, ahead: bool
+        self,
+        setup: ReplaySetup,
+        downloads_bytes: Sequence[float],
+        warnings: list[str],
+        *,
+        ahead: bool,
     ) -> None:
-        super().__init__(site, warnings)
-        network = site.network
-        self._downloads = list(map(Lru, downloads_bytes)) if any(downloads_bytes) else []
+        super().__init__(setup, warnings)
+        network = setup.network
+        self._downloads = list(map(LruFiles, downloads_bytes)) if any(downloads_bytes) else []
         self._helpers = [
             sorted({n for r in relays for n in network.users_of[r] if network.upload_rates[n]})
             for relays in network.relays_of
         ]
         self._bytes_per_s = sum(network.server_rates)
         self._tiers = self._choose()
-        self._budgets = [self._tiers.budgets[0]] * len(site.names)  # By file.
+        self._budgets = [self._tiers.budgets[0]] * len(setup.names)  # By file.
         self._unfilled: dict[int, _Unfilled] = {}  # The next to be filled is last.
         self._idle_used = 0.0
         self._misses: dict[tuple[Budget, bool], list[Miss]] = {}
@@ -157,7 +162,7 @@ class SrdsCaching(_RankedCaching):
         key = (self._budgets[file], True)
         if unfilled := self._unfilled.get(file):
             key = (key[0] if user in unfilled.done else unfilled.old, False)
-            if offset + length >= _WHOLE_ENOUGH * self._site.sizes[file]:
+            if offset + length >= _WHOLE_ENOUGH * self._setup.sizes[file]:
                 unfilled.done.add(user)
                 if len(unfilled.done) == len(key[0].users) and not self._budgets[file].relay:
                     del self._unfilled[file]
@@ -205,7 +210,7 @@ class SrdsCaching(_RankedCaching):
 
     def _fill_bytes(self, file: int) -> float:
         """What the server must send. Downloads that users still have count as a source."""
-        budget, size, unfilled = self._budgets[file], self._site.sizes[file], self._unfilled[file]
+        budget, size, unfilled = self._budgets[file], self._setup.sizes[file], self._unfilled[file]
         sent = size * self.tiering.model.filling(unfilled.old, budget).server
         if budget.relay:
             return sent
@@ -222,12 +227,12 @@ class SrdsCaching(_RankedCaching):
 
     def _copies_uplinks(self, helpers: Sequence[int], file: int, end: float) -> float:
         """The rate of those helpers who have this much of the file among their downloads."""
-        rates = self._site.network.upload_rates
+        rates = self._setup.network.upload_rates
         return sum(rates[n] for n in helpers if self._downloads[n].held.get(file, 0) >= end)
 
     def _misses_of(self, budget: Budget, filled: bool) -> list[Miss]:
         """By user. Until a file is `filled`, what a cache has of it serves only its own user."""
-        model, rates = self.tiering.model, self._site.network.upload_rates
+        model, rates = self.tiering.model, self._setup.network.upload_rates
         coded = budget if filled and tier_name(budget) == "coded" else None
         reach = model.help(budget).reach * filled
         self._misses[budget, filled] = [

@@ -4,16 +4,16 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from srds.common.model.text import human_bytes
-from srds.replay.estimate import WORTH_IT, Estimate, Kind, Outcome
+from srds.replay.estimate import WORTH_IT, CacheKind, Estimate, Outcome
 from srds.report.columns import table
 from srds.report.figures import save_figure
 
 _LABELS = {
-    Kind.NONE: "no cache",
-    Kind.LRU: "LRU",
-    Kind.TOP_FILES: "top files",
-    Kind.SHARDED: "sharded",
-    Kind.SRDS: "srds",
+    CacheKind.NONE: "no cache",
+    CacheKind.LRU: "LRU",
+    CacheKind.TOP_FILES: "top files",
+    CacheKind.SHARDED: "sharded",
+    CacheKind.SRDS: "srds",
 }
 
 
@@ -46,7 +46,7 @@ def estimate_text(estimate: Estimate) -> str:
 
 
 def verdict(estimate: Estimate) -> str:
-    srds, plain = estimate.caches[Kind.SRDS], estimate.caches[estimate.best_plain]
+    srds, plain = estimate.caches[CacheKind.SRDS], estimate.caches[estimate.best_plain]
     lines = [
         f"Verdict: {'srds helps' if estimate.srds_helps else 'a plain cache is as good'}.",
         f"In the busiest hour srds sends {estimate.srds_over_plain:.2f} times the bytes of the "
@@ -58,7 +58,7 @@ def verdict(estimate: Estimate) -> str:
     leads = estimate.srds_over_plain < WORTH_IT and srds.warm_bytes < plain.warm_bytes
     if leads and not estimate.srds_helps:
         lines.append("That lead comes from which bytes were cached ahead, and not from coding.")
-    sharded = estimate.caches[Kind.SHARDED]
+    sharded = estimate.caches[CacheKind.SHARDED]
     if any(estimate.upload_bits_per_s):
         lines.append(
             f"Beside the sharded cache, it sends {human_bytes(srds.peak_bytes)} for "
@@ -90,7 +90,7 @@ def _rates(bits_per_s: list[float]) -> str:
 
 
 def write_figure(
-    path: Path, estimate: Estimate, curve: Mapping[Kind, Mapping[int, Outcome]]
+    path: Path, estimate: Estimate, curve: Mapping[CacheKind, Mapping[int, Outcome]]
 ) -> None:
     from matplotlib.figure import Figure  # Imported late: it takes most of a second.
     from matplotlib.ticker import EngFormatter
@@ -101,7 +101,7 @@ def write_figure(
         "mean_wait_s": ("Mean wait for a download", "s"),
     }
     for axes, (field, (title, unit)) in zip(figure.subplots(1, 2), panels.items(), strict=True):
-        uncached = getattr(estimate.caches[Kind.NONE], field)
+        uncached = getattr(estimate.caches[CacheKind.NONE], field)
         highest = 0.0
         for (name, outcomes), marker in zip(curve.items(), "s^Do", strict=True):
             values = [getattr(outcome, field) for outcome in outcomes.values()]

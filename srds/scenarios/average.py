@@ -22,8 +22,8 @@ from srds.scenarios.patterns import (
     PatternRule,
     any_demand,
     count_patterns,
-    crowds_of,
     each_demand,
+    group_sizes,
     pattern_rule,
 )
 from srds.scenarios.scenario import Scenario
@@ -133,24 +133,24 @@ def _all_patterns(
         return {demand: math.prod(chances[file] for file in demand) for demand in demands}
     if not (ways := count_patterns(pattern_of, users, files)):
         return None
-    apart = _chance_of_crowds(chances)
-    return {pattern: count * apart(crowds_of(pattern)) for pattern, count in ways.items()}
+    apart = _chance_of_groups(chances)
+    return {pattern: count * apart(group_sizes(pattern)) for pattern, count in ways.items()}
 
 
-def _chance_of_crowds(chances: Sequence[_Number]) -> Callable[[tuple[int, ...]], _Number]:
-    """The chance that given crowds of these sizes each want one file, and no two the same."""
+def _chance_of_groups(chances: Sequence[_Number]) -> Callable[[tuple[int, ...]], _Number]:
+    """The chance that given groups of these sizes each want one file, and no two the same."""
     kinds = Counter(chances)
 
     @cache
-    def agree(crowd: int) -> _Number:
-        return sum(count * chance**crowd for chance, count in kinds.items())
+    def agree(group: int) -> _Number:
+        return sum(count * chance**group for chance, count in kinds.items())
 
     @cache
-    def apart(crowds: tuple[int, ...]) -> _Number:
-        """The last crowd wants any file, less the cases in which it is another crowd's."""
-        if not crowds:
+    def apart(groups: tuple[int, ...]) -> _Number:
+        """The last group wants any file, less the cases in which it is another group's."""
+        if not groups:
             return Fraction(1)
-        *others, last = crowds
+        *others, last = groups
         joined = ([*others[:n], others[n] + last, *others[n + 1 :]] for n in range(len(others)))
         clashes = sum(apart(tuple(sorted(sizes, reverse=True))) for sizes in joined)
         return apart(tuple(others)) * agree(last) - clashes

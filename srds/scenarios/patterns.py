@@ -31,10 +31,10 @@ def pattern_rule(scenario: Scenario, placement: Placement) -> PatternRule:
 
 
 def count_patterns(rule: PatternRule, users: int, files: int) -> Counter[Pattern] | None:
-    """For equal files: each pattern, and in how many ways the users can form its crowds, who each
+    """For equal files: each pattern, and in how many ways the users can form its groups, who each
     want one file. None if there are too many patterns."""
     ways: Counter[Pattern] = Counter({(): 1})
-    for _ in range(users):  # Each further user joins a crowd or starts one.
+    for _ in range(users):  # Each further user joins a group or starts one.
         before, ways = ways, Counter()
         for pattern, count in before.items():
             for file in range(min(len(set(pattern)) + 1, files)):
@@ -44,7 +44,7 @@ def count_patterns(rule: PatternRule, users: int, files: int) -> Counter[Pattern
     return ways
 
 
-def crowds_of(files: Pattern) -> tuple[int, ...]:
+def group_sizes(files: Pattern) -> tuple[int, ...]:
     """How many users want each file that is wanted, from the most down."""
     return tuple(sorted(Counter(files).values(), reverse=True))
 
@@ -64,5 +64,5 @@ def _who_shares(files: Pattern) -> Pattern:
 
 
 def _how_many_share(files: Pattern) -> Pattern:
-    """Where users are alike too, the largest crowd comes first."""
-    return tuple(file for file, crowd in enumerate(crowds_of(files)) for _ in range(crowd))
+    """Where users are alike too, the largest group comes first."""
+    return tuple(file for file, group in enumerate(group_sizes(files)) for _ in range(group))

@@ -25,7 +25,7 @@ def with_worst_demand(scenario: Scenario) -> Scenario:
         return replace(scenario, worst_case=True)
     end, first = time.monotonic() + scenario.settings.solver_s, scenario.analyse()
     patterns = count_patterns(pattern_rule(scenario, first.placement), users, files)
-    # The plan for a demand also serves one in which two of its crowds want the same file.
+    # The plan for a demand also serves one in which two of its groups want the same file.
     rivals = [pattern for pattern in patterns or () if len(set(pattern)) == files]
     rivals.append(_spread(scenario.network, files))
     scheme, settings, sizes = scenario.scheme(), first.demand.settings, scenario.files.sizes

@@ -8,8 +8,8 @@ import pytest
 from srds.coding.model.placement import Budget
 from srds.coding.schemes import SCHEMES
 from srds.coding.tiers.counts import Counts, Crowd, Forecast
-from srds.coding.tiers.loads import LoadModel, Pieces
-from srds.coding.tiers.policy import Outlook, Tiers, choose_tiers
+from srds.coding.tiers.loads import LoadModel, StripeLengths
+from srds.coding.tiers.policy import ExpectedDemand, Tiers, choose_tiers
 from srds.common.model.network import Network
 from srds.common.model.settings import Settings
 
@@ -52,7 +52,9 @@ def test_the_load_on_one_relay_is_the_shared_link_formula():
             load, 1e-4
         )
     expected = 0.5 * (1 - 0.5 ** (t + 1)) / ((t + 1) * 0.5)
-    assert model.cost(budget, np.array([0.5]), Pieces()).server[0] == pytest.approx(expected, 1e-2)
+    assert model.cost(budget, np.array([0.5]), StripeLengths()).server[0] == pytest.approx(
+        expected, 1e-2
+    )
 
 
 @pytest.mark.parametrize(
@@ -61,7 +63,7 @@ def test_the_load_on_one_relay_is_the_shared_link_formula():
 )
 def test_the_time_with_uploads_is_the_least_time(upload, everyone, alone):
     """The expected times are a linear program's, for 8 users, t = 2 and a link of 100 Mbit/s."""
-    budget, long_stripes = Budget((Fraction(1, 4),) * 8), Pieces(typical_bytes=1e12)
+    budget, long_stripes = Budget((Fraction(1, 4),) * 8), StripeLengths(typical_bytes=1e12)
     cost = one_relay(8, upload=upload).cost(budget, np.array([1.0, 0.0]), long_stripes)
     assert cost.busiest(1) * [8, 1] == pytest.approx([everyone, alone], rel=0.002)
 
@@ -79,44 +81,46 @@ def test_filling_sends_a_piece_once_on_each_link_that_it_needs():
 
 def test_with_quick_uplinks_the_users_hold_one_copy_of_as_many_files_as_fit():
     full = Budget((Fraction(1, 8),) * 4)
-    tiers = choose_tiers(one_relay(upload="1Gbit/s"), full, SIZES, Outlook(known(zipf(0.5))))
+    tiers = choose_tiers(one_relay(upload="1Gbit/s"), full, SIZES, ExpectedDemand(known(zipf(0.5))))
     assert tier_of(tiers) == ["coded"] * 50 + ["none"] * 50 and tiers.budgets[1] == QUARTER
 
 
 def test_with_quick_uplinks_nothing_is_sent_ahead_unless_every_file_fits():
     model, eighth = one_relay(upload="1Gbit/s"), Budget((Fraction(1, 8),) * 4)
-    nothing_known = Outlook(None, asked=np.zeros(100, bool))
+    nothing_known = ExpectedDemand(None, asked=np.zeros(100, bool))
     assert set(tier_of(choose_tiers(model, QUARTER, SIZES, nothing_known))) == {"coded"}
     assert set(tier_of(choose_tiers(model, eighth, SIZES, nothing_known))) == {"none"}
-    some = Outlook(known(zipf(0.5)), asked=np.arange(100) < 30)
+    some = ExpectedDemand(known(zipf(0.5)), asked=np.arange(100) < 30)
     assert (choose_tiers(model, eighth, SIZES, some).among("whole", "coded") == some.asked).all()
 
 
 def test_with_very_slow_uplinks_the_tiers_are_as_with_none():
-    outlook = Outlook(known(zipf(0.8)))
+    outlook = ExpectedDemand(known(zipf(0.8)))
     tiers = choose_tiers(one_relay(upload="100kbit/s"), QUARTER, SIZES, outlook)
     assert tier_of(tiers) == ["whole"] * 25 + ["none"] * 75
 
 
 def test_unequal_files_code_less_well():
-    assert Pieces.of(np.full(9, 5e5), np.ones(9)).overlap == pytest.approx(1)
+    assert StripeLengths.of(np.full(9, 5e5), np.ones(9)).overlap == pytest.approx(1)
     # Half of the long file's bytes have a partner only when the other file is long too.
-    assert Pieces.of(np.array([5e5, 1e6]), np.ones(2)).overlap == pytest.approx(5 / 6)
+    assert StripeLengths.of(np.array([5e5, 1e6]), np.ones(2)).overlap == pytest.approx(5 / 6)
 
 
 def test_nothing_learnt_is_the_papers_placement():
-    tiers = choose_tiers(one_relay(), QUARTER, SIZES, Outlook(None))
+    tiers = choose_tiers(one_relay(), QUARTER, SIZES, ExpectedDemand(None))
     assert {tiers.budgets[number] for number in tiers.of_file} == {QUARTER}
 
 
 @pytest.mark.parametrize(("scheme", "busy"), [("srds", 1), ("routing", 4)])
 def test_where_coding_does_not_pay_the_top_files_are_whole(scheme, busy):
-    tiers = choose_tiers(one_relay(4, scheme), QUARTER, SIZES, Outlook(known(zipf(0.8)), busy))
+    tiers = choose_tiers(
+        one_relay(4, scheme), QUARTER, SIZES, ExpectedDemand(known(zipf(0.8)), busy)
+    )
     assert tier_of(tiers) == ["whole"] * 25 + ["none"] * 75
 
 
 def test_a_crowd_gets_all_three_tiers_in_the_order_of_requests():
-    names = tier_of(choose_tiers(one_relay(), QUARTER, SIZES, Outlook(known(zipf(1.2)), 4)))
+    names = tier_of(choose_tiers(one_relay(), QUARTER, SIZES, ExpectedDemand(known(zipf(1.2)), 4)))
     assert names == sorted(names, key=["whole", "coded", "none"].index)
     assert set(names) == {"whole", "coded", "none"}
 
@@ -124,7 +128,7 @@ def test_a_crowd_gets_all_three_tiers_in_the_order_of_requests():
 def test_each_unequal_cache_and_the_relays_hold_their_own_top_files():
     model = LoadModel(Network.combination(3, 2), SCHEMES["srds"], Settings())
     full = Budget((Fraction(0), Fraction(1, 10), Fraction(3, 10)), Fraction(1, 20))
-    tiers = choose_tiers(model, full, SIZES, Outlook(known(zipf(1))))
+    tiers = choose_tiers(model, full, SIZES, ExpectedDemand(known(zipf(1))))
     budgets = [tiers.budgets[number] for number in tiers.of_file]
     assert [sum(b.users[user] == 1 for b in budgets) for user in range(3)] == [0, 10, 30]
     assert [b.relay for b in budgets[10:20]] == [Fraction(1, 2)] * 10
@@ -140,7 +144,7 @@ def test_no_cache_exceeds_its_size_whatever_changes():
         forecast = known(random.permutation(zipf(1, 40))) if random.random() < 0.8 else None
         pinned = random.random(40) < random.choice([0, 0.1, 0.9])
         full = Budget(tuple(users), relay)
-        outlook = Outlook(forecast, random.uniform(1, 3), pinned)
+        outlook = ExpectedDemand(forecast, random.uniform(1, 3), pinned)
         for may_move in (False, True):
             held = choose_tiers(model, full, sizes, outlook, held, may_move=may_move)
             assert (used(held, sizes) <= np.array([*users, relay]) * int(sizes.sum())).all()
@@ -148,7 +152,9 @@ def test_no_cache_exceeds_its_size_whatever_changes():
 
 @pytest.mark.parametrize("forecast", [None, known(zipf(1))])
 def test_a_pinned_file_is_whole(forecast):
-    tiers = choose_tiers(one_relay(), QUARTER, SIZES, Outlook(forecast, 4, np.arange(100) == 99))
+    tiers = choose_tiers(
+        one_relay(), QUARTER, SIZES, ExpectedDemand(forecast, 4, np.arange(100) == 99)
+    )
     assert tier_of(tiers)[99] == "whole"
     assert tiers.value.argmax() == 99
 
@@ -158,7 +164,9 @@ def test_a_library_that_grows_a_little_moves_nothing(learnt):
     def choose(files, held):
         forecast = known(zipf(0.8, files)) if learnt else None
         full = Budget((Fraction(25, files),) * 4)
-        return choose_tiers(one_relay(), full, np.full(files, 2 << 20), Outlook(forecast, 4), held)
+        return choose_tiers(
+            one_relay(), full, np.full(files, 2 << 20), ExpectedDemand(forecast, 4), held
+        )
 
     before = choose(100, None)
     budgets = [before.budgets[number] for number in before.of_file]
@@ -171,13 +179,13 @@ def learn(counts, held, chances, requests, random):
     moved = 0
     for _ in range(requests // 100):
         counts.add(random.multinomial(100, chances).astype(float), 60)
-        tiers = choose_tiers(one_relay(), QUARTER, SIZES, Outlook(counts.forecast()), held)
+        tiers = choose_tiers(one_relay(), QUARTER, SIZES, ExpectedDemand(counts.forecast()), held)
         held, moved = tiers, moved + tiers.differing(held).sum()
     return held, moved
 
 
 def test_luck_in_even_demand_moves_nothing():
-    held = choose_tiers(one_relay(), QUARTER, SIZES, Outlook(None))
+    held = choose_tiers(one_relay(), QUARTER, SIZES, ExpectedDemand(None))
     counts = Counts(np.zeros(100), np.zeros(100))
     assert learn(counts, held, zipf(0), 3000, np.random.default_rng(1))[1] == 0
 
@@ -185,7 +193,7 @@ def test_luck_in_even_demand_moves_nothing():
 def test_steady_demand_moves_nothing_and_a_new_ranking_is_followed():
     random, chances = np.random.default_rng(2), zipf(0.8)
     counts = Counts.starting_from(1e6 * chances, 100)
-    held = choose_tiers(one_relay(), QUARTER, SIZES, Outlook(counts.forecast()))
+    held = choose_tiers(one_relay(), QUARTER, SIZES, ExpectedDemand(counts.forecast()))
     held, moved = learn(counts, held, chances, 5000, random)
     assert moved == 0
     shuffled = random.permutation(chances)

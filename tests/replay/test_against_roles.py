@@ -7,7 +7,7 @@ from srds.coding.schemes import SCHEMES
 from srds.common.model.network import SERVER, Network
 from srds.common.model.settings import Ranking, Settings, Tuning
 from srds.replay.links import Requests, replay
-from srds.replay.ranked import Site, SrdsCaching
+from srds.replay.ranked import ReplaySetup, SrdsCaching
 from srds.sim.memory_network import Shape
 from support.commands import MIB, make_library
 from support.networks import PAPER
@@ -31,10 +31,10 @@ CASES = {
 def by_the_model(network, cache, names, rows):
     """The bytes on the server's links, and the mean wait."""
     sizes = [FILE_BYTES] * len(names)
-    site = Site(
+    setup = ReplaySetup(
         network, SCHEMES["srds"], Settings(cache=cache), Ranking(), [*map(str.encode, names)], sizes
     )
-    caching = SrdsCaching(site, [0] * len(network.users), [], ahead=True)
+    caching = SrdsCaching(setup, [0] * len(network.users), [], ahead=True)
     times, users, files = map(list, zip(*rows, strict=True))
     requests = Requests(times, users, files, [FILE_BYTES] * len(rows), [0] * len(rows))
     replayed = replay(requests, network, caching)

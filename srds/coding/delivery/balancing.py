@@ -30,7 +30,7 @@ class _Move(NamedTuple):
     amount: Amount
 
 
-class _Links:
+class _LinkTimes:
     """The server's links as messages move. `amounts` is what each could shed, by its reach."""
 
     def __init__(self, demand: Demand, loads: Sequence[Amount]) -> None:
@@ -67,7 +67,7 @@ def balance(demand: Demand, messages: list[Message | Spread]) -> Plan:
     plan, network = Plan(messages), demand.network
     if not demand.settings.balance:
         return plan
-    links = _Links(demand, plan.loads(network).server)
+    links = _LinkTimes(demand, plan.loads(network).server)
     if (max(links.times) - min(links.times)) * _TOLERANCE <= max(links.times):
         return plan
     fixed: list[Message | Spread] = []
@@ -99,7 +99,7 @@ def _largest(demand: Demand, plan: Plan) -> Amount:
     return Plan([*plan.messages, *demand.stored]).loads(demand.network).largest
 
 
-def _choose_moves(links: _Links) -> list[_Move]:
+def _choose_moves(links: _LinkTimes) -> list[_Move]:
     """Steps 2 to 4, on totals alone. Moves after the last that lowered the peak are dropped."""
     moves: list[_Move] = []
     useful, peak = 0, max(links.times)
@@ -113,7 +113,7 @@ def _choose_moves(links: _Links) -> list[_Move]:
     return moves[:useful]
 
 
-def _next_move(links: _Links) -> _Move | None:
+def _next_move(links: _LinkTimes) -> _Move | None:
     """Step 3, from the busiest relay that can shed anything to the idlest that can take it."""
     times, amounts = links.times, links.amounts
     order = sorted(range(len(times)), key=times.__getitem__)

@@ -80,7 +80,8 @@ def _mds_spread(
 
 
 def shared_link_sums(demand: Demand) -> dict[tuple[int, ...], tuple[Term, ...]]:
-    """The paper's equation 3: for each set of requesters, what each lacks and the rest hold."""
+    """The shared-link messages of Maddah-Ali and Niesen, which are the paper's equation 3: for each
+    set of requesters, the XOR of what each lacks and the rest hold."""
     users = [want.user for want in demand.wants]
     sums: dict[int, list[Term]] = defaultdict(list)
     for place, want in enumerate(demand.wants):

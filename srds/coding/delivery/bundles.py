@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srds.coding.delivery.holdings import Holdings, Run
+from srds.coding.delivery.holdings import HolderIndex, Run
 from srds.coding.model.arrays import Amount, mask_of
 from srds.coding.model.plan import Message, Term
 from srds.coding.model.span import RangeList
@@ -26,7 +26,7 @@ class Bundle(NamedTuple):
 
 
 def bundles_of(
-    message: Message, holdings: Holdings, helpers_of: Callable[[int], int], slack: Amount
+    message: Message, holdings: HolderIndex, helpers_of: Callable[[int], int], slack: Amount
 ) -> list[Bundle] | None:
     """The message's bytes in bundles, or None if the bytes of its terms must keep their order.
 

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
-from srds.coding.delivery.holdings import Holdings
+from srds.coding.delivery.holdings import HolderIndex
 from srds.coding.model import field
 from srds.coding.model.demand import Demand
 from srds.coding.model.plan import Elimination, Linear, Message, Plan, Spread, Term
@@ -28,7 +28,7 @@ class _Checker:
         self._demand = demand
         self._links = set(demand.network.links)
         self._files = {request.user: request.file for request in demand.requests}
-        self._holdings = Holdings(demand)
+        self._holdings = HolderIndex(demand)
         self._known = {
             user: [*demand.layouts[file].held_by_user(user), *(received or ())]
             for user, file, received in demand.requests

@@ -1,4 +1,4 @@
-"""Cut sums of bytes in given shares, without making slivers."""
+"""Divide XORs among senders in given proportions, without cutting very short parts."""
 
 from collections.abc import Hashable, Iterator, Sequence
 from fractions import Fraction
@@ -9,15 +9,16 @@ from srds.coding.model.plan import Term, longest
 Sum = tuple[Term, ...]
 
 LEAST_CUT_BYTES = 512  # Below this, describing and reading a range costs more than its bytes.
-_LEAST_SHARE = 1e-4  # Less is the blur of a soft choice, and not meant.
+_LEAST_SHARE = 1e-4  # Pricing gives every option some share. Less than this counts as none.
 # Fewer cuts cost less processor time at every node, so a long sum is cut no finer than this part
 # of it, or than this many bytes if that is less.
-_LEAST_PART, _AMPLE_BYTES = 1 / 24, 4096
+_LEAST_PART, _LONG_CUT_BYTES = 1 / 24, 4096
 _EXACT_GRID = 55_440  # Exact cuts are multiples of this part of a length. 1 to 12 all divide it.
 
 
 class Dealer:
-    """Deals sums to takers. What a taker cannot be given in one deal is owed to it in the next."""
+    """Divides sums among takers, which are sources or ways to send. If rounding gives a taker less
+    than its share in one call, the next call makes up for it."""
 
     def __init__(self, exact: bool) -> None:
         self._exact = exact
@@ -32,7 +33,7 @@ class Dealer:
             return
         lengths = list(map(longest, sums))
         total, owed = sum(lengths), self._owed
-        least = min(max(LEAST_CUT_BYTES, int(max(lengths) * _LEAST_PART)), _AMPLE_BYTES)
+        least = min(max(LEAST_CUT_BYTES, int(max(lengths) * _LEAST_PART)), _LONG_CUT_BYTES)
         least = 0 if self._exact else least
         due = []
         for place, (taker, share) in enumerate(zip(takers, shares, strict=True)):

@@ -11,7 +11,7 @@ Run = tuple[Amount, Amount, int, int]
 """Bytes of one piece: their offset and length, who caches them, and who has them as a download."""
 
 
-class Holdings:
+class HolderIndex:
     def __init__(self, demand: Demand) -> None:
         self._layouts = demand.layouts
         self._copies = {file: mask_of(users) for file, users in demand.copies.items()}

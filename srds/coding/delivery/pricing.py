@@ -32,7 +32,7 @@ class Effort(NamedTuple):
     tolerance: float
 
 
-class Shares(NamedTuple):
+class WorkShares(NamedTuple):
     """For each job the share of each of its ways, and for each pool that of each of its sources."""
 
     ways: list[list[float]]
@@ -45,7 +45,7 @@ def even_out(
     rates: Sequence[float],
     loads: Sequence[float],
     effort: Effort,
-) -> Shares:
+) -> WorkShares:
     """`jobs` are lengths and ways. `rates` and the `loads` that they already have are by source."""
     job_of, first_ways = _grouping([len(own) for _, own in jobs])
     ways = [way for _, own in jobs for way in own]
@@ -83,7 +83,7 @@ def even_out(
         level += motion
         level = np.maximum(level - level.max(), _CHEAPEST)
     assert best
-    return Shares(_ungrouped(best[1], first_ways), _ungrouped(best[2], first_members))
+    return WorkShares(_ungrouped(best[1], first_ways), _ungrouped(best[2], first_members))
 
 
 def _grouping(sizes: list[int]) -> tuple[Ints, Ints]:

@@ -10,8 +10,8 @@ from collections.abc import Iterable, Iterator
 
 from srds.coding.delivery.bundles import Shape, bundles_of
 from srds.coding.delivery.dealing import LEAST_CUT_BYTES, Dealer, Sum
-from srds.coding.delivery.holdings import Holdings
-from srds.coding.delivery.pricing import Effort, Shares, even_out
+from srds.coding.delivery.holdings import HolderIndex
+from srds.coding.delivery.pricing import Effort, WorkShares, even_out
 from srds.coding.delivery.reach import Reach, reach_in, recipients
 from srds.coding.delivery.ways import Way, ways_for
 from srds.coding.model.arrays import Amount, mask_of, numbers_in
@@ -79,7 +79,7 @@ def _bundled(
     demand: Demand, messages: list[Message | Spread], reach: Reach
 ) -> tuple[list[Message | Spread], _Jobs]:
     """The messages that must stay as they are, and the bundles of the others by their shapes."""
-    network, holdings = demand.network, Holdings(demand)
+    network, holdings = demand.network, HolderIndex(demand)
     able = mask_of(user for user, _ in network.upload_links)
     slack = 0 if demand.exact else _ROUNDING_BYTES
     pieces = max((len(layout.lengths) for layout in demand.layouts.values()), default=0)
@@ -143,7 +143,7 @@ def _with_few_sources(network: Network, jobs: _Jobs, reach: Reach) -> tuple[_Job
 
 def _price(
     demand: Demand, options: list[tuple[Amount, tuple[Way, ...]]], kept: list[Message | Spread]
-) -> tuple[dict[int, list[int]], Shares]:
+) -> tuple[dict[int, list[int]], WorkShares]:
     """Each set of sources that some send may come from, as a list too, and the shares."""
     network = demand.network
     numbers: dict[int, int] = {}

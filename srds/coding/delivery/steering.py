@@ -17,7 +17,7 @@ _EVEN_ENOUGH = 1.02  # The last link may end this much later than it would if al
 _SEARCH_STEPS = 9  # Each halves the range of finishing times, on a logarithmic scale.
 
 
-class _Attempt(NamedTuple):
+class _TimedPlan(NamedTuple):
     seconds: float
     messages: list[Message | Spread]
 
@@ -42,11 +42,11 @@ def steer(network: Network, messages: Sequence[Message | Spread]) -> list[Messag
 
 def _steered(
     network: Network, messages: list[Message | Spread], living: list[int], uneven: bool
-) -> _Attempt:
+) -> _TimedPlan:
     """Search for the earliest time by which every link can be done."""
     loads = [float(load) for load in Plan(messages).loads(network).server]
     speeds, reach = network.speeds, reach_in(network)
-    best = _Attempt(max(loads[relay] / speeds[relay] for relay in living), messages)
+    best = _TimedPlan(max(loads[relay] / speeds[relay] for relay in living), messages)
     aim = too_early = sum(loads) / sum(speeds[relay] for relay in living)
     for _ in range(_SEARCH_STEPS if uneven else 1):
         if best.seconds <= too_early * _EVEN_ENOUGH:
@@ -55,7 +55,7 @@ def _steered(
         moved = _shed(messages, room, reach, may_split=uneven)
         seconds = aim - min(room[relay] / speeds[relay] for relay in living)
         if seconds < best.seconds:
-            best = _Attempt(seconds, moved)
+            best = _TimedPlan(seconds, moved)
         if seconds > aim * _EVEN_ENOUGH:
             too_early = aim
         aim = (too_early * best.seconds) ** 0.5

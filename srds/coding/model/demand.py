@@ -40,7 +40,7 @@ class File(NamedTuple):
     copies: frozenset[int] = frozenset()
 
 
-class Choice(NamedTuple):
+class SymbolChoice(NamedTuple):
     """Whole symbols of one code, as pieces of a layout, of which any `needed` will do."""
 
     rows: Ints
@@ -58,7 +58,7 @@ class Want:
     file: int
     layout: Layout
     rows: Ints
-    choices: tuple[Choice, ...] = ()
+    choices: tuple[SymbolChoice, ...] = ()
 
     def term(self, span: Span) -> Term:
         return Term(self.file, (self.user,), span)
@@ -175,7 +175,9 @@ def build_demand(
     )
 
 
-def _choose_symbols(layout: Layout, code: Precode, user: int, lacked: Bools) -> tuple[Choice, Ints]:
+def _choose_symbols(
+    layout: Layout, code: Precode, user: int, lacked: Bools
+) -> tuple[SymbolChoice, Ints]:
     """The choice among the symbols that a user lacks whole, and the pieces it can do without.
 
     Symbols that an earlier round began are finished first, the nearest to whole before the rest.
@@ -196,7 +198,7 @@ def _choose_symbols(layout: Layout, code: Precode, user: int, lacked: Bools) -> 
     finished = names[np.argsort(left, kind="stable")[:short]]
     whole = rows[~begun]
     whole = whole[np.argsort(~layout.takers[whole, user], kind="stable")]
-    choice = Choice(whole, short - len(finished))
+    choice = SymbolChoice(whole, short - len(finished))
     return choice, np.append(rows[begun & ~np.isin(symbols, finished)], whole[choice.needed :])
 
 

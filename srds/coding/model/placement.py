@@ -32,7 +32,7 @@ class Budget:
 
     users: tuple[Fraction, ...]
     relay: Fraction = Fraction(0)
-    origin: "Origin | None" = field(default=None, repr=False)
+    origin: "BudgetOrigin | None" = field(default=None, repr=False)
 
     def __hash__(self) -> int:
         return self._hash
@@ -43,7 +43,7 @@ class Budget:
         return hash((self.users, self.relay))
 
 
-class Origin(NamedTuple):
+class BudgetOrigin(NamedTuple):
     """What a placement was first made for. Each of today's users has a seat: the number of the
     user of that network whose part it holds."""
 

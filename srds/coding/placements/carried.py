@@ -14,7 +14,7 @@ from blake3 import blake3
 
 from srds.coding.model.arrays import Bools
 from srds.coding.model.layout import ANY_RELAY, Layout, Segment
-from srds.coding.model.placement import Budget, Origin, Placement
+from srds.coding.model.placement import Budget, BudgetOrigin, Placement
 from srds.coding.placements.relay_symbols import choose_reads
 from srds.common.model.errors import InputError
 from srds.common.model.network import Network
@@ -41,7 +41,7 @@ def seat_users(
     return tuple(seats)
 
 
-def carried(base: Placement, network: Network, budget: Budget, origin: Origin) -> Placement:
+def carried(base: Placement, network: Network, budget: Budget, origin: BudgetOrigin) -> Placement:
     """`base` is the placement for the origin. Raises InputError if it cannot serve `network`."""
     if base.scatter and not base.segments:  # Each user's blocks follow from its own name.
         scatter = replace(base.scatter, names=network.users, shares=budget.users)

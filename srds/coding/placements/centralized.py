@@ -1,4 +1,7 @@
-"""The centralized placement: a subfile for each set of t users (the paper's equation 2)."""
+"""The centralized placement of Maddah-Ali and Niesen: a subfile for each set of t users.
+
+It is the paper's equation 2. The number of subfiles is also called the subpacketization.
+"""
 
 import itertools
 import math

@@ -1,4 +1,7 @@
-"""The grouped placement: users of one colour cache alike, so large networks need few subfiles."""
+"""The grouped placement: users of one colour cache alike, so large networks need few subfiles.
+
+That is, it trades some coding gain for a low subpacketization.
+"""
 
 import itertools
 import math

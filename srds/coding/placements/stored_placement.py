@@ -21,7 +21,7 @@ _VERSION = 1
 _DIGEST_BYTES = 32
 
 
-class _Segment(msgspec.Struct, forbid_unknown_fields=True):
+class _StoredSegment(msgspec.Struct, forbid_unknown_fields=True):
     share: str
     weights: list[int]
     holders: bytes
@@ -32,22 +32,22 @@ class _Segment(msgspec.Struct, forbid_unknown_fields=True):
     takers: bytes | None
 
 
-class _Placement(msgspec.Struct, forbid_unknown_fields=True):
+class _StoredPlacement(msgspec.Struct, forbid_unknown_fields=True):
     purpose: str
-    segments: list[_Segment]
+    segments: list[_StoredSegment]
     scatter: None  # Only the placements of `best` are stored, and those have no random blocks.
     reads: tuple[tuple[int, ...], ...] | None
     colours: tuple[int, ...] | None
     solved: bool
     note: str
-    small: list[_Segment]
+    small: list[_StoredSegment]
     small_below: int
 
 
 def dump_placement(placement: Placement) -> bytes:
     assert not placement.scatter
     body = msgspec.json.encode(
-        _Placement(
+        _StoredPlacement(
             _purpose(placement.network, placement.budget),
             [_dump_segment(segment) for segment in placement.segments],
             None,
@@ -72,12 +72,12 @@ def load_placement(data: bytes, network: Network, budget: Budget) -> Placement:
     if blake3(data[start:]).digest() != data[start - _DIGEST_BYTES : start]:
         raise SrdsError("the stored placement is damaged: its digest does not match")
     try:
-        return _load(msgspec.json.decode(data[start:], type=_Placement), network, budget)
+        return _load(msgspec.json.decode(data[start:], type=_StoredPlacement), network, budget)
     except (ValueError, ZeroDivisionError, msgspec.DecodeError) as error:
         raise SrdsError(f"the stored placement is damaged: {error}") from None
 
 
-def _load(stored: _Placement, network: Network, budget: Budget) -> Placement:
+def _load(stored: _StoredPlacement, network: Network, budget: Budget) -> Placement:
     if stored.purpose != _purpose(network, budget):
         raise SrdsError("the stored placement is for another network or other cache sizes")
     users = len(network.users)
@@ -100,8 +100,8 @@ def _purpose(network: Network, budget: Budget) -> str:
     return blake3(msgspec.json.encode([network.users_of, shares])).hexdigest(16)
 
 
-def _dump_segment(segment: Segment) -> _Segment:
-    return _Segment(
+def _dump_segment(segment: Segment) -> _StoredSegment:
+    return _StoredSegment(
         str(segment.share),
         segment.weights.tolist(),
         _pack(segment.holders),
@@ -113,7 +113,7 @@ def _dump_segment(segment: Segment) -> _Segment:
     )
 
 
-def _load_segment(stored: _Segment, users: int) -> Segment:
+def _load_segment(stored: _StoredSegment, users: int) -> Segment:
     pieces = len(stored.weights)
     return Segment(
         Fraction(stored.share),

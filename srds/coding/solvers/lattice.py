@@ -14,7 +14,7 @@ MAX_GROUP_USERS = 40  # A bucket's key has a bit for each, and must fit in 63 bi
 
 # The weight of the mean server load beside the largest. It keeps links that are not the
 # bottleneck from carrying waste, and moves the optimum by a hundredth of a percent at most.
-_THRIFT = 1e-4
+_MEAN_LOAD_WEIGHT = 1e-4
 
 
 class Membership(NamedTuple):
@@ -87,8 +87,8 @@ class Lattice:
         flows = builder.columns(len(self.sources))
         builder.add(buckets[self.sources], flows, -1)
         builder.add(buckets[self.targets], flows, 1)
-        thrift = _THRIFT / sum(speeds)
-        messages = builder.columns(len(self.message_groups), thrift)
+        cost = _MEAN_LOAD_WEIGHT / sum(speeds)
+        messages = builder.columns(len(self.message_groups), cost)
         builder.add(buckets, messages[self.message_of], -1)
         builder.add(links[self.message_groups], messages, 1)
         return LatticeIndices(buckets, flows, messages)

@@ -1,4 +1,4 @@
-"""The lower bound for caches of plain bytes, with one placement that must meet all cuts at once.
+"""The lower bound for uncoded placement, or caches of plain bytes, from all cuts at once.
 
 Let x_W be the part of the library that exactly the users W hold. Put some users who want different
 files in any order. Their relays must carry, for each of them, the x_W of every W that has neither
@@ -31,7 +31,7 @@ _ORDERS_PER_PASS = 8
 _TOLERANCE = 1e-9
 
 
-class _Asker(NamedTuple):
+class _AskingUser(NamedTuple):
     """Users that are equal in all three can swap places. `file` is -1 if no other user wants it."""
 
     relays: frozenset[int]
@@ -65,7 +65,7 @@ def all_cuts_bound(
     """
     files = list(wanted.values())
     askers = [
-        _Asker(
+        _AskingUser(
             frozenset(network.relays_of[user]), shares[user], file if files.count(file) > 1 else -1
         )
         for user, file in sorted(wanted.items())[: _MAX_USERS + 1]
@@ -85,7 +85,7 @@ def all_cuts_bound(
         return None
 
 
-def _orbits_for(network: Network, askers: list[_Asker]) -> _Orbits | None:
+def _orbits_for(network: Network, askers: list[_AskingUser]) -> _Orbits | None:
     alike = {(asker.share, asker.file) for asker in askers} == {(askers[0].share, -1)}
     symmetric = network.combination_degree and not network.unequal_rates
     if alike and symmetric and len(askers) == len(network.users):
@@ -121,7 +121,9 @@ def _orbits(users: int, symmetries: tuple[tuple[int, ...], ...]) -> _Orbits:
     return _Orbits(leaders, np.array(holding) / sizes, avoiding / sizes, smaller)
 
 
-def _least_load(askers: list[_Asker], orbits: _Orbits, speeds: Floats, deadline: Deadline) -> float:
+def _least_load(
+    askers: list[_AskingUser], orbits: _Orbits, speeds: Floats, deadline: Deadline
+) -> float:
     count = len(orbits.leaders)
     # The dual has a row for each x and one for the load. Its first columns say that the x add up
     # to one file, and that they fit each cache.
@@ -148,7 +150,7 @@ def _least_load(askers: list[_Asker], orbits: _Orbits, speeds: Floats, deadline:
             solver.add_columns(np.zeros(1), rows[used], np.zeros_like(used), column[used])
 
 
-def _speed_of(askers: list[_Asker], speeds: Sequence[float], most_users: int) -> float:
+def _speed_of(askers: list[_AskingUser], speeds: Sequence[float], most_users: int) -> float:
     """The speed of all these users' server links together. Infinite if they are no cut."""
     repeated = [asker.file for asker in askers if asker.file >= 0]
     if not 0 < len(askers) <= most_users or len(set(repeated)) < len(repeated):

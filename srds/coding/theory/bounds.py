@@ -52,7 +52,7 @@ def any_caches(files: int) -> SharedLinkBound:
 
 
 def plain_caches(users: int, share: Fraction) -> Fraction:
-    """For caches that hold the files' own bytes (arXiv:1511.02256)."""
+    """For uncoded placement, in which caches hold the files' own bytes (arXiv:1511.02256)."""
     return mean(memory_sharing(users, share), lambda t: Fraction(users - t, t + 1))
 
 

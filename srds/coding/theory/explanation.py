@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from fractions import Fraction
 from typing import NamedTuple
 
-from srds.coding.delivery.holdings import Holdings
+from srds.coding.delivery.holdings import HolderIndex
 from srds.coding.model.arrays import Amount, numbers_in
 from srds.coding.model.layout import Layout
 from srds.coding.model.plan import Linear, Mds, Message, Term
@@ -40,7 +40,7 @@ class ExplainedMessage(NamedTuple):
 
 def explain(analysis: Analysis) -> Iterator[ExplainedMessage]:
     unit = analysis.largest_file
-    holdings, layouts = Holdings(analysis.demand), analysis.demand.layouts
+    holdings, layouts = HolderIndex(analysis.demand), analysis.demand.layouts
     subfiles = {file: _Subfiles(holdings, file, layout) for file, layout in layouts.items()}
 
     def explained(terms: tuple[Term, ...]) -> list[ExplainedTerm]:
@@ -76,7 +76,7 @@ def explain(analysis: Analysis) -> Iterator[ExplainedMessage]:
 class _Subfiles:
     """Finds which subfiles of one file a term's bytes come from."""
 
-    def __init__(self, holdings: Holdings, file: int, layout: Layout) -> None:
+    def __init__(self, holdings: HolderIndex, file: int, layout: Layout) -> None:
         self._holdings, self._file, self._layout = holdings, file, layout
         self._sizes = self._amounts(RangeList(layout.offsets, layout.lengths).whole())
 

@@ -14,16 +14,15 @@ import numpy as np
 
 from srds.coding.model.arrays import Bools, Floats, Ints
 from srds.coding.model.placement import Budget
-from srds.coding.tiers.loads import Cost, LoadModel, Pieces
+from srds.coding.tiers.loads import Cost, LoadModel, StripeLengths
 
 _MAX_LEVELS = 4  # Distinct cache sizes that get a border of their own.
 _BORDERS = np.linspace(0, 1, 129)[:-1]  # The parts of a cache that are tried for whole files.
-_PACKING_PASSES = (
-    16  # Each passes over files that do not fit. Later ones would add next to nothing.
-)
+# Each pass skips the files that do not fit. Later passes would add next to nothing.
+_PACKING_PASSES = 16
 
 
-class Stage(NamedTuple):
+class PackingStage(NamedTuple):
     """One step of packing the caches: the most valuable files that have no budget yet get this
     one, up to `limit_bytes` or until a cache is full."""
 
@@ -31,14 +30,14 @@ class Stage(NamedTuple):
     limit_bytes: float = math.inf
 
 
-class Room(NamedTuple):
+class FreeSpace(NamedTuple):
     """The bytes that are free in each user's cache, and in each relay's."""
 
     users: tuple[Fraction, ...]
     relay: Fraction
 
     @classmethod
-    def of(cls, budget: Budget, library_bytes: int) -> "Room":
+    def of(cls, budget: Budget, library_bytes: int) -> "FreeSpace":
         scaled = {share: share * library_bytes for share in set(budget.users)}
         return cls(tuple(map(scaled.__getitem__, budget.users)), budget.relay * library_bytes)
 
@@ -47,10 +46,12 @@ class Room(NamedTuple):
         pairs = {*zip(self.users, budget.users, strict=True), (self.relay, budget.relay)}
         return min((free // share for free, share in pairs if share), default=0)
 
-    def less(self, budget: Budget, file_bytes: int) -> "Room":
+    def less(self, budget: Budget, file_bytes: int) -> "FreeSpace":
         pairs = list(zip(self.users, budget.users, strict=True))
         left = {(free, share): free - share * file_bytes for free, share in set(pairs)}
-        return Room(tuple(map(left.__getitem__, pairs)), self.relay - budget.relay * file_bytes)
+        return FreeSpace(
+            tuple(map(left.__getitem__, pairs)), self.relay - budget.relay * file_bytes
+        )
 
     def spread_over(self, file_bytes: int) -> Budget:
         """The same share of all these bytes, as the paper has it."""
@@ -87,13 +88,13 @@ class Caches:
         }
         return Budget(tuple(share * parts[own] / self.levels[level] for own in self._users))
 
-    def stages(self, coded: Budget, level: int, whole_bytes: float) -> list[Stage]:
+    def stages(self, coded: Budget, level: int, whole_bytes: float) -> list[PackingStage]:
         """A cache of `level` holds `whole_bytes` whole, and the rest of it is coded. Larger caches
         then take further files whole."""
         parts = np.diff([0, *(float(low / self.levels[level]) for low in self.levels[: level + 1])])
-        front = list(map(Stage, self.at_users, (whole_bytes * parts).tolist()))
-        front[1:1] = map(Stage, self.at_relays)
-        return [*front, Stage(coded), *map(Stage, self.whole)]
+        front = list(map(PackingStage, self.at_users, (whole_bytes * parts).tolist()))
+        front[1:1] = map(PackingStage, self.at_relays)
+        return [*front, PackingStage(coded), *map(PackingStage, self.whole)]
 
 
 @functools.lru_cache(maxsize=4)
@@ -106,7 +107,7 @@ class Search:
     """Finds, for each coded share, the border of the whole files with the least expected load."""
 
     def __init__(
-        self, model: LoadModel, caches: Caches, room: Room, sizes: Ints, requests: Floats
+        self, model: LoadModel, caches: Caches, room: FreeSpace, sizes: Ints, requests: Floats
     ) -> None:
         self._model, self._caches = model, caches
         self._free_at_users = [float(room.fits(budget)) for budget in caches.at_users]
@@ -116,18 +117,18 @@ class Search:
         self._asked = np.append(0, (sizes * requests)[order].cumsum())
 
     def candidates(
-        self, shares: Sequence[Fraction], company: float, pieces: Pieces
-    ) -> Iterator[tuple[float, list[Stage]]]:
-        """(Expected load, stages), if each other user is busy with the chance `company`."""
+        self, shares: Sequence[Fraction], concurrency: float, stripes: StripeLengths
+    ) -> Iterator[tuple[float, list[PackingStage]]]:
+        """(Expected load, stages), if each other user is busy with the chance `concurrency`."""
         for level in range(len(self._caches.levels)):
             for share in shares:
                 coded = self._caches.coded(share, level)
                 if self._model.allows(coded):
-                    yield self._best_border(coded, level, company, pieces)
+                    yield self._best_border(coded, level, concurrency, stripes)
 
     def _best_border(
-        self, coded: Budget, level: int, company: float, pieces: Pieces
-    ) -> tuple[float, list[Stage]]:
+        self, coded: Budget, level: int, concurrency: float, stripes: StripeLengths
+    ) -> tuple[float, list[PackingStage]]:
         """Tries all the `_BORDERS` at once: each array has one value for each. `ends` says where
         each tier ends, in bytes of the library with its most requested files first."""
         caches, model = self._caches, self._model
@@ -144,9 +145,9 @@ class Search:
         lacked = [model.uncoded(budget) for budget in caches.at_users]
         lacked = [lacked[0], 0, *lacked[1 : level + 1], 0, *lacked[level + 1 :], 1]
         plain, in_tier = lacked @ asked, asked[level + 2]
-        presence = company * in_tier / np.maximum(in_tier + plain, 1e-300)
-        server, unhelped, helped = (in_tier * part for part in model.cost(coded, presence, pieces))
-        loads = Cost(plain + server, unhelped, helped).busiest(company)
+        presence = concurrency * in_tier / np.maximum(in_tier + plain, 1e-300)
+        server, unhelped, helped = (in_tier * part for part in model.cost(coded, presence, stripes))
+        loads = Cost(plain + server, unhelped, helped).busiest(concurrency)
         best = int(loads.argmin())
         return float(loads[best]), caches.stages(coded, level, float(whole[best]))
 
@@ -170,8 +171,12 @@ def pack(candidates: Ints, sizes: Ints, limit_bytes: int) -> Ints:
 
 
 def fill(
-    stages: Sequence[Stage], orders: Sequence[Ints], sizes: Ints, left: Bools, room: Room
-) -> tuple[list[Ints], Room]:
+    stages: Sequence[PackingStage],
+    orders: Sequence[Ints],
+    sizes: Ints,
+    left: Bools,
+    room: FreeSpace,
+) -> tuple[list[Ints], FreeSpace]:
     """The files of each stage, each of which takes those still `left` in its own order."""
     left, chosen = left.copy(), []
     for (budget, limit_bytes), order in zip(stages, orders, strict=True):

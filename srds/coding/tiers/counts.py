@@ -14,7 +14,7 @@ _HALF_LIFE_S = 7 * 86_400
 _SURPRISE = 25.0  # The log of the odds at which recent requests overrule the long memory.
 _LARGE_COUNT = 100  # From here on, a count is its own best forecast.
 REVIEW_S = 1800  # However few the requests, the tiers are looked at again after this long.
-_PERIODS = 128  # Between reviews. The crowd is remembered for so many: some days, or less if busy.
+_PERIODS = 128  # Busy users are counted over this many reviews: some days, or less if busy.
 _PEAK = 0.25  # The part of all bytes that counts as sent at the peak.
 
 
@@ -22,7 +22,7 @@ class Forecast(NamedTuple):
     """The requests that each file can expect in as long again, and their standard error."""
 
     requests: Floats
-    doubt: Floats
+    standard_error: Floats
 
 
 class Counts:
@@ -54,7 +54,7 @@ class Counts:
             odds = np.log(_chances(self.short) / _chances(self.long))
             self.surprise = max(0.0, self.surprise + float(np.minimum(requests, 20) @ odds))
         turns = float(requests.sum()) / max(len(requests), _FEWEST_FILES)
-        weeks = min(max(elapsed_s, 0) / _HALF_LIFE_S, 1)  # A clock may jump, or a server rest.
+        weeks = min(max(elapsed_s, 0) / _HALF_LIFE_S, 1)  # A clock may jump, or a server be off.
         self.long = self.long * 0.5 ** (turns / _LONG_MEMORY + weeks) + requests
         self.short = self.short * 0.5 ** (turns / _SHORT_MEMORY + weeks) + requests
         if self.surprise > _SURPRISE:
@@ -113,7 +113,7 @@ def _chances(counts: Floats) -> Floats:
 
 
 class Crowd:
-    """How many users wait at once at the peak, as a byte on its way sees it."""
+    """How many users wait at once at the peak, as a mean that is weighted by the bytes sent."""
 
     def __init__(self, periods: list[tuple[float, float]] | None = None) -> None:
         self.periods = deque(periods or (), _PERIODS)  # (Mean users, bytes) of each.

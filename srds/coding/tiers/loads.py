@@ -23,7 +23,7 @@ from srds.common.model.settings import Settings, TierName
 
 _HEADER_BYTES = 16  # What a frame spends on naming one subfile.
 _MAX_SUBFILES = 1000  # Beyond this, planning and headers eat what a larger share gains.
-_MAX_PLANNED_PIECES = 60_000  # In one trial step. Larger crowds are taken to gain no more.
+_MAX_PLANNED_PIECES = 60_000  # In one trial step. More users than fit are taken to gain no more.
 _TRIAL_PIECES = 1500  # Small steps are tried with several sets of users, up to this much work.
 _PRESENCES = np.linspace(0, 1, 65) ** 2  # Closer near 0, where the gain of coding changes fastest.
 _MAX_BUDGETS = 256  # Remembered. An even share of a changing library is a new budget each time.
@@ -42,7 +42,7 @@ def as_chosen(budget: Budget) -> Budget:
     return budget if tier_name(budget) == "coded" else Budget(budget.users, budget.relay)
 
 
-class Pieces(NamedTuple):
+class StripeLengths(NamedTuple):
     """The lengths of the stripes that are asked for. An XOR saves only the length of its shorter
     term, so `overlap` is the chance that another user's stripe reaches as far as a given byte."""
 
@@ -50,7 +50,7 @@ class Pieces(NamedTuple):
     overlap: float = 1.0
 
     @classmethod
-    def of(cls, sizes: Floats, requests: Floats) -> "Pieces":
+    def of(cls, sizes: Floats, requests: Floats) -> "StripeLengths":
         stripes = np.maximum(np.ceil(sizes / MIN_STRIPE_BYTES), 1)
         lengths, counts = np.maximum(sizes / stripes, 1), requests * stripes
         bins = (4 * np.log2(lengths)).astype(int)
@@ -73,16 +73,19 @@ class Cost(NamedTuple):
     unhelped: Floats
     helped: Floats
 
-    def busiest(self, company: float) -> Floats:
-        """The time on the busiest link. Downloads that come one by one take the sum of their
-        times. In `company`, the uplinks work while the server sends what only it has."""
+    def busiest(self, concurrency: float) -> Floats:
+        """The time on the busiest link. `concurrency` is the chance that another user waits too.
+
+        Downloads that come one by one take the sum of their times. When they overlap, the uplinks
+        work while the server sends what only it has.
+        """
         in_turn = self.server + self.helped
         quicker = np.where(self.unhelped > 0, self.helped / np.maximum(self.unhelped, 1e-300), 1)
         together = np.maximum(self.server, (self.server + self.unhelped) * quicker)
-        return np.asarray(company * together + (1 - company) * in_turn)
+        return np.asarray(concurrency * together + (1 - concurrency) * in_turn)
 
 
-class Help(NamedTuple):
+class NeighbourHelp(NamedTuple):
     """What neighbours can do for a file of one budget. `reach` is, for each user, the part of what
     it lacks that they hold. Their uplinks are `alone` times as fast as the server's links for one
     download, and `together` times for all users at once."""
@@ -127,7 +130,7 @@ class LoadModel:
         self._neighbourhood = Neighbourhood(network)
         self._without_uploads = network.with_rates(network.server_rates, [0] * len(network.users))
         self._trials: dict[Budget, _Trials | None] = {}
-        self._help: dict[Budget, Help] = {}
+        self._help: dict[Budget, NeighbourHelp] = {}
         self._fillings: dict[tuple[Budget, Budget], Filling] = {}
         self._tables: dict[tuple[Budget, int], Floats] = {}
 
@@ -169,9 +172,8 @@ class LoadModel:
     def allows(self, budget: Budget) -> bool:
         """Whether this budget can be placed, in few enough subfiles."""
         centralized = self._settings.placement == "centralized" and not budget.origin
-        if (
-            centralized and _centralized_subfiles(budget) > 2 * _MAX_SUBFILES
-        ):  # For two values of t.
+        # Twice the limit, since a share between two values of t has the subfiles of both.
+        if centralized and _centralized_subfiles(budget) > 2 * _MAX_SUBFILES:
             return False
         return self._tried(budget) is not None
 
@@ -199,15 +201,15 @@ class LoadModel:
         return 1 / float(np.interp(users, (low, high), gains))
 
     def header_bytes(self, budget: Budget) -> int:
-        """What naming its subfiles adds to a stripe, were all of them sent."""
+        """The header bytes of a stripe, if all its subfiles are sent."""
         trials = self._tried(budget)
         return trials.subfiles * _HEADER_BYTES if trials else 0
 
-    def help(self, budget: Budget) -> Help:
+    def help(self, budget: Budget) -> NeighbourHelp:
         if budget not in self._help:
-            found = Help(np.zeros(len(budget.users)))
+            found = NeighbourHelp(np.zeros(len(budget.users)))
             if self.network.upload_links and any(budget.users) and (trials := self._tried(budget)):
-                found = Help(
+                found = NeighbourHelp(
                     self._neighbourhood.reach(trials.placement.layout(MIN_STRIPE_BYTES)),
                     *self._neighbourhood.speed_up(np.array(budget.users, bool)),
                 )
@@ -239,14 +241,14 @@ class LoadModel:
         filling = self.filling(old, new)
         return filling.server + filling.neighbours / (1 + self.help(old).together)
 
-    def cost(self, budget: Budget, presence: Floats, pieces: Pieces) -> Cost:
-        """Of each byte asked for, if each other user waits for a file of the same budget with the
-        chance `presence`."""
+    def cost(self, budget: Budget, presence: Floats, stripes: StripeLengths) -> Cost:
+        """The cost of one requested byte. `presence` is the chance that a given other user is
+        waiting for a file of the same budget."""
         lacked, (reach, alone, together) = self.lacked(budget), self.help(budget)
         ratio, headers = np.ones(len(presence)), 0.0
         if tier_name(budget) == "coded":
-            ratio = self._coded_ratio(budget, presence * pieces.overlap)
-            headers = min(0.5, self.header_bytes(budget) / pieces.typical_bytes)
+            ratio = self._coded_ratio(budget, presence * stripes.overlap)
+            headers = min(0.5, self.header_bytes(budget) / stripes.typical_bytes)
         unhelped = float((lacked * reach).mean()) * (ratio + headers)
         uploaded_ratio = np.minimum(1, ratio * self.upload_penalty(budget))
         uplinks = (alone + presence * (together - alone)) / uploaded_ratio

@@ -11,9 +11,9 @@ import numpy as np
 
 from srds.coding.model.arrays import Bools, Floats, Ints
 from srds.coding.model.placement import Budget
-from srds.coding.tiers.borders import Room, Search, Stage, caches_of, fill
+from srds.coding.tiers.borders import FreeSpace, PackingStage, Search, caches_of, fill
 from srds.coding.tiers.counts import Forecast
-from srds.coding.tiers.loads import Cost, LoadModel, Pieces, tier_name
+from srds.coding.tiers.loads import Cost, LoadModel, StripeLengths, tier_name
 from srds.common.model.settings import TierName
 
 HORIZON = 10  # Demand is expected to last this many times as long as it has been remembered.
@@ -24,7 +24,7 @@ _RANKS_PER_DOUBLING = 8  # Files within a tenth of each other's requests are fil
 # A file that may still be unfilled is given a new rank when it has risen by this much. Smaller
 # rises are not worth a change of the catalogue.
 RANK_RISE = _RANKS_PER_DOUBLING // 2
-_DOUBTS = 2  # A lead must be this many standard errors, so that chance requests move nothing.
+_LEAD_ERRORS = 2  # A lead must be this many standard errors, so that chance requests move nothing.
 _FINALISTS = 2  # The search is rough, so this many of its best answers are packed and compared.
 
 
@@ -82,7 +82,7 @@ class Tiers:
         return np.array(covers)[self.of_file]
 
 
-class Outlook(NamedTuple):
+class ExpectedDemand(NamedTuple):
     """What is known of demand. With no `forecast`, all files count as equal. `busy_users` is how
     many wait at once, as one of them sees it. `uniform` asks for the paper's placement.
     `asked` marks the files that anyone has asked for."""
@@ -98,39 +98,44 @@ def choose_tiers(
     model: LoadModel,
     full: Budget,
     sizes: Ints,
-    outlook: Outlook,
+    outlook: ExpectedDemand,
     held: Tiers | None = None,
     *,
     may_move: bool = True,
 ) -> Tiers:
     """`full` is each cache as a share of the library, and `held` what the caches have now.
     Unless files `may_move`, they only take free room, and only leave to make room for pins."""
-    choice = _Choice(model, full, sizes, outlook, held)
+    choice = _TierDecision(model, full, sizes, outlook, held)
     if not outlook.forecast:
         return choice.even(may_move=may_move)
     return choice.by_popularity() if may_move else choice.unmoved()
 
 
-class _Choice:
+class _TierDecision:
     """The candidates for one decision. Each is a list of stages, which `fill` packs with files."""
 
     def __init__(
-        self, model: LoadModel, full: Budget, sizes: Ints, outlook: Outlook, held: Tiers | None
+        self,
+        model: LoadModel,
+        full: Budget,
+        sizes: Ints,
+        outlook: ExpectedDemand,
+        held: Tiers | None,
     ) -> None:
         self._model, self._full, self._sizes = model, full, sizes
         self._caches = caches = caches_of(full, model.degree)
         self._held = held or Tiers.holding([None] * len(sizes), caches.none)
         # The chance that a given other user is waiting too.
-        self._company = min(1, max(0, outlook.busy_users - 1) / max(1, len(full.users) - 1))
+        self._concurrency = min(1, max(0, outlook.busy_users - 1) / max(1, len(full.users) - 1))
         forecast = outlook.forecast or Forecast(np.ones(len(sizes)), np.zeros(len(sizes)))
-        requests, self._doubt = forecast.requests, forecast.doubt
+        requests, self._standard_error = forecast.requests, forecast.standard_error
         pinned = np.zeros(len(sizes), bool) if outlook.pinned is None else outlook.pinned
         self._requests = np.where(pinned, 2 * requests.max(initial=1), requests)
         self._by_requests = np.argsort(-self._requests, kind="stable")
-        self._pieces = Pieces.of(sizes.astype(float), self._requests)
+        self._stripes = StripeLengths.of(sizes.astype(float), self._requests)
         self._claims: dict[Budget, Ints] = {}
         # Pinned files are whole if they fit. The others share what is left.
-        room, stages = Room.of(full, int(sizes.sum())), list(map(Stage, caches.whole))
+        room, stages = FreeSpace.of(full, int(sizes.sum())), list(map(PackingStage, caches.whole))
         order = np.flatnonzero(pinned)
         order = order[np.argsort(~self._held.among("whole")[order], kind="stable")]
         self._pins, self._room = fill(stages, [order] * len(stages), sizes, pinned, room)
@@ -154,16 +159,22 @@ class _Choice:
         if not totals.any() or (may_move and drifted):
             share = self._even
         if share == self._even:
-            return self._assigned([Stage(share)], [np.flatnonzero(self._candidates)])
-        return self._packed([Stage(share)], [self._holders_first(self._held.having(share))])
+            return self._assigned([PackingStage(share)], [np.flatnonzero(self._candidates)])
+        return self._packed([PackingStage(share)], [self._holders_first(self._held.having(share))])
 
     def unmoved(self) -> Tiers:
         """Every file keeps its budget, as far as there is room. A whole file that no longer fits
         the smaller caches stays in the larger ones. Other files take the room that is left."""
         held, order = self._held, self._by_requests
         whole, coded = self._held_stages("whole"), self._held_stages("coded")
-        levels = list(map(Stage, self._caches.whole))
-        stages = [*whole, *levels, *coded, *(Stage(stage.budget) for stage in coded[:1]), *levels]
+        levels = list(map(PackingStage, self._caches.whole))
+        stages = [
+            *whole,
+            *levels,
+            *coded,
+            *(PackingStage(stage.budget) for stage in coded[:1]),
+            *levels,
+        ]
         orders = [order[held.having(stage.budget)[order]] for stage in whole]
         orders += [order[held.covering(stage.budget)[order]] for stage in levels]
         orders += [order[held.having(stage.budget)[order]] for stage in coded]
@@ -183,43 +194,45 @@ class _Choice:
                     best, most = tiers, net
         return best
 
-    def _options(self) -> Iterator[tuple[float, list[Stage]]]:
+    def _options(self) -> Iterator[tuple[float, list[PackingStage]]]:
         """Each with the part of the load that it must save."""
-        levels = list(map(Stage, self._caches.whole))
-        coded = [Stage(stage.budget) for stage in self._held_stages("coded")[:1]]
+        levels = list(map(PackingStage, self._caches.whole))
+        coded = [PackingStage(stage.budget) for stage in self._held_stages("coded")[:1]]
         if coded:  # The borders and the share stay, and files change places.
             yield _SWAP_GAIN, [*self._held_stages("whole"), *coded, *levels]
-        # At equal load, whole files win: they need no company, no neighbours and no decoding.
+        # At equal load, whole files win: they need no other downloads, neighbours or decoding.
         yield _SWAP_GAIN, levels
-        if not self._company and not self._model.one_copy:
+        if not self._concurrency and not self._model.one_copy:
             return
         even = self._even
         if not self._growing and tier_name(even) == "coded" and self._model.allows(even):
-            yield _BORDER_GAIN, [Stage(even)]
+            yield _BORDER_GAIN, [PackingStage(even)]
         sizes, requests = self._sizes[self._left], self._requests[self._left]
         search = Search(self._model, self._caches, self._room, sizes, requests)
         # While the caches have room for all that is asked for, nobody knows how many files will
         # compete for it. Another share would be sent again when they do, so one copy is kept.
         shares = [self._model.one_copy] if self._growing else self._model.shares
-        found = sorted(search.candidates(shares, self._company, self._pieces), key=lambda x: x[0])
+        found = sorted(
+            search.candidates(shares, self._concurrency, self._stripes), key=lambda x: x[0]
+        )
         for rank, (_, stages) in enumerate(found):
             if rank < _FINALISTS or (coded and coded[0] in stages):
                 yield _BORDER_GAIN, stages
 
-    def _held_stages(self, tier: TierName) -> list[Stage]:
+    def _held_stages(self, tier: TierName) -> list[PackingStage]:
         """The budgets that files of this tier have now, each limited to its present bytes. Whole
         ones come in the order of their rank among the caches' levels, and coded ones by size."""
         held, levels = self._held, self._caches.whole
         totals = held.totals(self._sizes * self._left).tolist()
         stages = [
-            Stage(budget, total)
+            PackingStage(budget, total)
             for budget, name, total in zip(held.budgets, held.names, totals, strict=True)
             if name == tier and total
         ]
         rank = {budget: number for number, budget in enumerate(levels)}
         return sorted(stages, key=lambda s: (rank.get(s.budget, len(levels)), -s.limit_bytes))
 
-    def _packed(self, stages: list[Stage], orders: list[Ints]) -> Tiers:
+    def _packed(self, stages: list[PackingStage], orders: list[Ints]) -> Tiers:
         return self._assigned(
             stages, fill(stages, orders, self._sizes, self._candidates, self._room)[0]
         )
@@ -230,17 +243,17 @@ class _Choice:
         return np.append(order[holders[order]], order[~holders[order]])
 
     def _by_claim(self, budget: Budget) -> Ints:
-        """The files by their claim to a budget. One that is in its tier already keeps its place
+        """The files, best for this budget first. One that is in its tier already keeps its place
         until another is ahead by more than the counts' noise, and by enough to repay the fill."""
         if budget not in self._claims:
             inside = self._held.among("whole", tier_name(budget))
             repay = self._model.fill_cost(self._caches.none, budget) / HORIZON
-            claim = self._requests + inside * (_DOUBTS * self._doubt + repay)
+            claim = self._requests + inside * (_LEAD_ERRORS * self._standard_error + repay)
             order = self._by_requests  # Nearly right already, which makes the sort quick.
             self._claims[budget] = order[np.argsort(-claim[order], kind="stable")]
         return self._claims[budget]
 
-    def _assigned(self, stages: list[Stage], chosen: list[Ints]) -> Tiers:
+    def _assigned(self, stages: list[PackingStage], chosen: list[Ints]) -> Tiers:
         numbers = {self._caches.none: 0}
         of_file = np.zeros(len(self._sizes), np.int64)
         budgets = [*self._caches.whole, *(stage.budget for stage in stages)]
@@ -256,12 +269,12 @@ class _Choice:
             1.0 if name == "coded" else self._model.uncoded(budget)
             for budget, name in zip(tiers.budgets, tiers.names, strict=True)
         ]
-        presence = self._company * waiting / max(waiting.sum(), 1e-300)
+        presence = self._concurrency * waiting / max(waiting.sum(), 1e-300)
         parts = sum(
-            asked[n] * np.array(self._model.cost(budget, presence[n : n + 1], self._pieces))
+            asked[n] * np.array(self._model.cost(budget, presence[n : n + 1], self._stripes))
             for n, budget in enumerate(tiers.budgets)
         )
-        return float(Cost(*np.asarray(parts)).busiest(self._company)[0])
+        return float(Cost(*np.asarray(parts)).busiest(self._concurrency)[0])
 
     def _filling(self, tiers: Tiers) -> float:
         """The time that the links need to turn what is held into this."""

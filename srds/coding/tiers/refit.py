@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from fractions import Fraction
 
-from srds.coding.model.placement import Budget, Origin, Placement
+from srds.coding.model.placement import Budget, BudgetOrigin, Placement
 from srds.coding.placements.carried import seat_users
 from srds.common.model.network import Network
 from srds.common.model.settings import Settings
@@ -58,7 +58,7 @@ class Refit:
                 share += (size - old_size) / max(self.coded_bytes, 1)
             fitted[name] = min(max(share, Fraction(0)), Fraction(1)) if size else Fraction(0)
         users = tuple(fitted.values())
-        origin = Origin(first, base.budget, seat_users(base, network, seats, fitted))
+        origin = BudgetOrigin(first, base.budget, seat_users(base, network, seats, fitted))
         unchanged = (
             (users, origin.seats) == (base.budget.users, tuple(range(len(users))))
             and (network.relays, network.users) == (first.relays, first.users)
