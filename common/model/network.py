@@ -213,14 +213,13 @@ class Network:
             degree if regular and complete and len(self.users) == len(set(self.relays_of)) else None
         )
 
-    def shared_relays(self, users: Iterable[int]) -> list[int]:
-        """The relays that reach all of these users."""
-        first, *others = (self.relays_of[user] for user in users)
-        return sorted(set(first).intersection(*others))
-
     def neighbours_of(self, user: int) -> set[int]:
         """The other users who share a relay with this one."""
         return {other for relay in self.relays_of[user] for other in self.users_of[relay]} - {user}
+
+    def helpers_near(self, user: int) -> list[int]:
+        """The users of this one's relays who may upload. It can be among them itself."""
+        return [one for one in sorted({user, *self.neighbours_of(user)}) if self.upload_rates[one]]
 
     def below(self, node: str) -> list[str]:
         return [lower for upper, lower in self.named_links if upper == node]

@@ -69,13 +69,11 @@ def _compare_plans(demand: Demand, deadline: Deadline) -> QuickestPlan:
     return quickest
 
 
-def best_placement(
-    network: Network, budget: Budget, settings: Settings, *, precode: bool = True
-) -> Placement:
+def best_placement(network: Network, budget: Budget, settings: Settings) -> Placement:
     if not budget.relay:
-        return _choose(network, budget, settings, precode)
+        return _choose(network, budget, settings)
     placement = with_relay_caches(
-        network, budget, settings, lambda rest: _choose(network, rest, settings, precode)
+        network, budget, settings, lambda rest: _choose(network, rest, settings)
     )
     front = placement.segments[0]
     if not placement.small_below or not (rest := 1 - front.share):
@@ -87,14 +85,14 @@ def best_placement(
     )
 
 
-def _choose(network: Network, budget: Budget, settings: Settings, precode: bool) -> Placement:
+def _choose(network: Network, budget: Budget, settings: Settings) -> Placement:
     if not any(budget.users) or min(budget.users) == 1:
         return Placement(network, budget, centralized(budget.users))
     deadline = Deadline(settings.solver_s)
     try:
         # The placement program knows one-way links only.
         one_way = network.with_rates(network.server_rates, [0] * len(network.users))
-        solved = _solve(one_way, budget, settings, precode, deadline)
+        solved = _solve(one_way, budget, settings, deadline)
     except LimitReached as limit:
         others = list(_others(network, budget, settings))
         if not others:
@@ -119,9 +117,7 @@ def _choose(network: Network, budget: Budget, settings: Settings, precode: bool)
     return _with_small_files(solved.placement, settings)
 
 
-def _solve(
-    network: Network, budget: Budget, settings: Settings, precode: bool, deadline: Deadline
-) -> _Candidate:
+def _solve(network: Network, budget: Budget, settings: Settings, deadline: Deadline) -> _Candidate:
     def placed(segments: tuple[Segment, ...]) -> Placement:
         if settings.max_subfiles:
             pieces = sum(len(segment.weights) for segment in segments)
@@ -132,7 +128,7 @@ def _solve(
 
     check_size(len(network.users), MAX_SYMMETRIC_USERS, "users")
     shares = [float(share) for share in budget.users]
-    problem = Problem(network, shares, _elimination_loads(network, settings), precode)
+    problem = Problem(network, shares, _elimination_loads(network, settings))
     if is_symmetric(problem):
         layers = solve_by_orbits(problem, deadline)
         segments = layer_segments(layers, budget.users[0], len(network.users))

@@ -128,10 +128,7 @@ class SrdsCaching(_RankedCaching):
         super().__init__(setup, warnings)
         network = setup.network
         self._downloads = list(map(LruFiles, downloads_bytes)) if any(downloads_bytes) else []
-        self._helpers = [
-            sorted({n for r in relays for n in network.users_of[r] if network.upload_rates[n]})
-            for relays in network.relays_of
-        ]
+        self._helpers = [network.helpers_near(user) for user in range(len(network.users))]
         self._bytes_per_s = sum(network.server_rates)
         self._tiers = self._choose()
         self._budgets = [self._tiers.budgets[0]] * len(setup.names)  # By file.

@@ -15,10 +15,7 @@ def uplink_waits(requests: Requests, network: Network) -> Floats:
     """A file's slices go round the user's neighbours, from one that its name picks. Each sends
     them in the order of the requests. With no uplink stated, they are taken to need no time."""
     rates, waits = network.upload_rates, np.zeros(len(requests.times))
-    shards = [
-        sorted({other for relay in relays for other in network.users_of[relay] if rates[other]})
-        for relays in network.relays_of
-    ]
+    shards = [network.helpers_near(user) for user in range(len(network.users))]
     free_at = [0.0] * len(network.users)
     rows = zip(*requests, strict=True) if network.upload_links else ()
     for number, (now, user, file, length, offset) in enumerate(rows):

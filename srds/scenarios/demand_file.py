@@ -8,10 +8,10 @@ from pathlib import Path
 from srds.common.model.errors import InputError, Warn
 from srds.common.model.text import quoted, suggestion
 from srds.common.model.typed_text import read_text
+from srds.logs.fields import SEPARATORS
 from srds.scenarios.scenario import NamedRequest
 
 _HEADINGS = ("user", "file")
-_SEPARATORS = ",;\t|"
 
 Row = tuple[int, list[str]]
 
@@ -20,7 +20,7 @@ def read_demands(path: Path, users: Collection[str], warn: Warn) -> list[NamedRe
     """The heading row is optional. A title or a column of remarks gets a warning."""
     text = read_text(path)
     try:
-        tables = [_rows(text, separator) for separator in _SEPARATORS]
+        tables = [_rows(text, separator) for separator in SEPARATORS]
     except csv.Error as error:
         raise InputError(f"{quoted(path)} is not a CSV file: {error}") from None
     # The separator is the one under which most rows have a cell that means something.

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from fractions import Fraction
+from functools import partial
 
 import pytest
 
@@ -73,7 +74,9 @@ def assert_within_budget(placement: Placement) -> None:
         pytest.param(6, 3, 10, 0.2398, 0.2373, marks=pytest.mark.slow),
     ],
 )
-def test_reference_loads(relays: int, degree: int, cache: int, plain: float, load: float) -> None:
+def test_reference_loads(
+    relays: int, degree: int, cache: int, plain: float, load: float, monkeypatch: pytest.MonkeyPatch
+) -> None:
     network = Network.combination(relays, degree)
     placement = placed(network, Settings(scheme="best", cache=str(cache)))
     analysis = planned(placement)
@@ -82,7 +85,8 @@ def test_reference_loads(relays: int, degree: int, cache: int, plain: float, loa
     assert not analysis.exact and not analysis.notes
     assert real_time(full_round(placement)) == pytest.approx(load, rel=1e-3)
     assert_within_budget(placement)
-    uncoded = best_placement(network, placement.budget, BEST, precode=False)
+    monkeypatch.setattr("srds.coding.best.Problem", partial(Problem, precode=False))
+    uncoded = best_placement(network, placement.budget, BEST)
     assert not uncoded.layout(SIZE).codes
     assert planned(uncoded).max_link_load == pytest.approx(plain, rel=1e-3)
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from srds.coding.delivery.groups import Group
+from srds.coding.delivery.reach import reach_in, recipients
 from srds.coding.delivery.srds import choose_relays, multicast_messages
 from srds.coding.model.arrays import Amount, Bools, bits_of
 from srds.coding.model.demand import Demand, Want
@@ -38,11 +39,11 @@ def network_coding(demand: Demand) -> Plan:
 
 def direct(demand: Demand) -> Plan:
     """A shared-link message goes over the relays its users share, or else MDS-coded over theirs."""
-    relays_of = demand.network.relays_of
+    relays_of, reach = demand.network.relays_of, reach_in(demand.network)
     messages: list[Message | Spread] = []
     for turn, terms in enumerate(shared_link_sums(demand).values()):
         users = [term.users[0] for term in terms]
-        if shared := demand.network.shared_relays(users):
+        if shared := reach.shared_relays(recipients(terms)):
             start: Amount = 0
             for part, relay in enumerate(shared, 1):
                 stop = demand.divide(longest(terms) * part, len(shared))

@@ -105,7 +105,7 @@ def multicast_routing(demand: Demand, *, by_piece: bool = False) -> Plan:
     taken: dict[tuple[int, int], dict[int, Ranges]] = defaultdict(dict)
     for want in demand.wants:
         relays = demand.network.relays_of[want.user]
-        offsets, lengths = _missing(want)
+        offsets, lengths = want.ranges()
         starts, total = lengths.cumsum() - lengths, int(lengths.sum())
         low = np.zeros_like(lengths)
         for part, relay in enumerate(relays, 1):
@@ -127,7 +127,7 @@ def once_per_file(demand: Demand) -> dict[int, Spread]:
     spreads = {}
     for file, wants in _by_file(demand).items():
         users = tuple(want.user for want in wants)
-        span = _union(*overlaid([_missing(want) for want in wants]))
+        span = _union(*overlaid([want.ranges() for want in wants]))
         layout = demand.layouts[file]
         if layout.codes:
             # Users pick different symbols, and together those can outweigh the file itself.
@@ -144,7 +144,3 @@ def _by_file(demand: Demand) -> dict[int, list[Want]]:
         if len(want.rows):
             wants[want.file].append(want)
     return wants
-
-
-def _missing(want: Want) -> Ranges:
-    return want.layout.offsets[want.rows], want.layout.lengths[want.rows]

@@ -85,7 +85,7 @@ def generate_messages(
 
 def _equal_parts(demand: Demand, want: Want, chosen: Bools) -> Iterator[tuple[Ints, Ints, Ints]]:
     """For each relay: the subfiles that it has a part of, and those parts' offsets and lengths."""
-    offsets, lengths = want.layout.offsets[want.rows], want.layout.lengths[want.rows]
+    offsets, lengths = want.ranges()
     ways = chosen.sum(axis=0)
     # Starting each subfile at another relay spreads the odd bytes evenly.
     turn = np.zeros_like(ways) if demand.exact else want.rows.copy()

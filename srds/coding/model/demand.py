@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srds.coding.model.arrays import Amount, Bools, Ints, distinct_rows, integers
+from srds.coding.model.arrays import Amount, Bools, Ints, Ranges, distinct_rows, integers
 from srds.coding.model.layout import ANY_RELAY, Layout
 from srds.coding.model.placement import Placement
 from srds.coding.model.plan import Message, Term
@@ -63,12 +63,15 @@ class Want:
     def term(self, span: Span) -> Term:
         return Term(self.file, (self.user,), span)
 
+    def ranges(self) -> Ranges:
+        return self.layout.offsets[self.rows], self.layout.lengths[self.rows]
+
     def missing(self) -> Span:
-        return RangeList(self.layout.offsets[self.rows], self.layout.lengths[self.rows]).whole()
+        return RangeList(*self.ranges()).whole()
 
     def spans_by(self, labels: Ints) -> dict[int, Span]:
         """The missing bytes, grouped by a label for each of `rows`."""
-        return grouped_spans(self.layout.offsets[self.rows], self.layout.lengths[self.rows], labels)
+        return grouped_spans(*self.ranges(), labels)
 
     def subfiles(self) -> dict[frozenset[int], Span]:
         """The missing bytes, by the set of users who hold them."""
