@@ -16,8 +16,8 @@ from srds.common.wire.envelope import decode, encode
 from srds.common.wire.fill_messages import Holdings
 from srds.common.wire.messages import Ask, ByteCounts, Credit, Hello, Over, Report
 from srds.common.wire.packing import pack_ranges
-from srds.server.library.publisher import Publisher
 from srds.server.node import Server
+from srds.server.publishing.publisher import Publisher
 
 _FILES, _FILE_BYTES = 200, MIB // 4
 _TIMEOUT_S = 600

@@ -35,17 +35,18 @@ from srds.server.delivery.overs import Ending
 from srds.server.delivery.planning import Plans
 from srds.server.delivery.replies import Replies
 from srds.server.delivery.steps import Steps
-from srds.server.delivery.threads import Spawn
-from srds.server.library.publisher import Edition, Publisher
-from srds.server.library.served import Library
+from srds.server.library.edition import Edition
 from srds.server.library.sources import SourceChangedError, SourceReader
 from srds.server.links.links import Links
 from srds.server.links.queue import Sender, take_turns
 from srds.server.links.roster import Roster
 from srds.server.origin.access import OriginAccess
+from srds.server.publishing.publisher import Publisher
+from srds.server.publishing.served import Library
 from srds.server.status.findings import with_findings
 from srds.server.status.notices import Notices
 from srds.server.status.tier_status import TierWatch
+from srds.server.threads import Spawn
 
 # What one turn of the loop may send, in bytes. Planners take the interpreter from the loop, so it
 # does less while they run.

@@ -20,8 +20,8 @@ from srds.server.delivery.overs import Ending, Overs
 from srds.server.delivery.shapes import Shapes
 from srds.server.delivery.step import Purpose, Step
 from srds.server.delivery.steps import Steps
-from srds.server.library.served import Library
 from srds.server.links.links import Links
+from srds.server.publishing.served import Library
 
 _TEND_S = 0.1  # How often a step that sends nothing is looked at, for slow users and helpers.
 _PARTY_PATIENCE_S = 10.0  # A measurement would rather wait for a slow user than go on without.

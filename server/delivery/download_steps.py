@@ -14,14 +14,14 @@ from srds.common.wire.packing import FormatError
 from srds.server.delivery.asks import HeldAsk, OpenAsk, OpenAsks, SeenAsks
 from srds.server.delivery.overs import Ending, Overs
 from srds.server.delivery.rides import Ride, Rides, RideState
+from srds.server.delivery.rounds import Rounds
 from srds.server.delivery.scheduler import Scheduler
 from srds.server.delivery.shapes import Shapes
 from srds.server.delivery.step import OnUpload, Purpose, Step
 from srds.server.delivery.steps import Steps
 from srds.server.library.edition import Edition
-from srds.server.library.served import Library
 from srds.server.links.links import Links
-from srds.server.status.rounds import Rounds
+from srds.server.publishing.served import Library
 
 # Looking at a crowd takes time too, so each user beyond a few adds to the pause between two looks.
 _FEW_USERS, _PAUSE_PER_USER_S = 20, 3e-5

@@ -13,8 +13,8 @@ from srds.server.delivery.shapes import Shapes
 from srds.server.delivery.step import OnUpload, Purpose, Step
 from srds.server.delivery.steps import Steps
 from srds.server.library.edition import Edition
-from srds.server.library.served import Library
 from srds.server.links.links import Links
+from srds.server.publishing.served import Library
 
 _STARTING_PAUSE_S = 0.1
 _PAUSE_PER_NODE_S = 3e-5  # Between two looks at a crowd, which take time too.

@@ -6,11 +6,11 @@ from concurrent.futures import Future
 from srds.common.wire.fill_messages import AskCatalogue, AskIndexes, PagePart, Pages
 from srds.common.wire.messages import Hashes
 from srds.server.delivery.indexes import Indexed, Indexer
-from srds.server.delivery.threads import Spawn
 from srds.server.library.edition import Edition
 from srds.server.library.sources import SourceChangedError
 from srds.server.links.links import Links
 from srds.server.links.queue import LinkQueue, Priority, Sent
+from srds.server.threads import Spawn
 
 _EFFORT_PER_BYTE = 8  # A page may have to be packed and signed first.
 

@@ -10,10 +10,10 @@ from srds.server.delivery.asks import HeldAsk
 from srds.server.delivery.encoding import Encoder
 from srds.server.delivery.planning import DownloadShape, FillShape, Plans, StepPlan
 from srds.server.delivery.step import LaneSender, OnUpload, Purpose, Step
-from srds.server.delivery.threads import Spawn
 from srds.server.library.edition import Edition
 from srds.server.library.sources import SourceReader
 from srds.server.links.links import Links
+from srds.server.threads import Spawn
 
 _MAX_STEERED_MESSAGES = 2000  # At each change of rates.
 # Filling can wait for its next step to follow the rates, unless a link is this many times slower.

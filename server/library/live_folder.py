@@ -18,7 +18,7 @@ from srds.common.store.catalogue import MAX_FILES, MAX_LOOPS
 from srds.common.store.library import MOUNT_IT, Finding, Kind, LibraryUnavailableError, Walker
 from srds.common.store.storage import Fingerprint
 from srds.server.library.folder_events import EventsLostError, FolderEvents
-from srds.server.library.links import Links
+from srds.server.library.symlinks import Symlinks
 
 _NAMES_PER_LOOK = 2500  # Scanning this many each second takes a few percent of a core.
 _HURRY = 8  # How much faster the scan goes if the folder cannot be watched.
@@ -48,7 +48,7 @@ class LiveFolder:
         self.scan_at = 0.0
         self._library, self._tuning, self._clock = library, tuning, clock
         self._folders: set[bytes] = set()
-        self._links = Links()
+        self._links = Symlinks()
         self._changed: set[bytes] = set()
         self._warned: set[str] = set()
         self._identity: object = None

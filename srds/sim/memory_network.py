@@ -23,10 +23,10 @@ from srds.common.net.node import Node
 from srds.common.origin.fields import Fields
 from srds.common.wire.packing import Buffer
 from srds.relay.node import Relay
-from srds.server.library.publisher import Publisher
 from srds.server.node import Server
 from srds.server.origin.access import OriginAccess
 from srds.server.popularity import Tiering
+from srds.server.publishing.publisher import Publisher
 from srds.sim.client import Fetch
 from srds.sim.memory_disk import MemoryDisk
 from srds.sim.memory_origins import MemoryOrigins, SteppedLoop

@@ -19,11 +19,11 @@ from srds.launch.node_config import NodeConfig
 from srds.launch.node_process import NodeProcess, Reloading
 from srds.launch.workspace import check_outside
 from srds.scenarios.own_scheme import scheme_for
-from srds.server.library.publisher import Publisher
 from srds.server.node import Server
 from srds.server.origin.access import OriginAccess
 from srds.server.popularity.start_counts import unpack_counts
 from srds.server.popularity.tiering import Tiering
+from srds.server.publishing.publisher import Publisher
 
 if TYPE_CHECKING:
     from srds.common.http.messages import Response

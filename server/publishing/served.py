@@ -8,11 +8,12 @@ from srds.common.model.hours import Hours
 from srds.common.model.text import human_duration
 from srds.common.net.node import Node
 from srds.common.wire.messages import Report
-from srds.server.delivery.threads import Spawn
-from srds.server.library.publisher import Edition, Feedback, Publisher
+from srds.server.library.edition import Edition
 from srds.server.library.sources import Refusal, Source, SourceChangedError
 from srds.server.origin.access import OriginAccess
 from srds.server.origin.answers import Origins
+from srds.server.publishing.publisher import Feedback, Publisher
+from srds.server.threads import Spawn
 
 _SUBJECT = "/library"
 _SET_BACK_S = _SET_BACK_SHOWN_S = 86_400

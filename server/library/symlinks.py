@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterator
 
 
-class Links:
+class Symlinks:
     """Has every name that leads through a link, be it of a file or of a folder. `files` counts
     the former."""
 

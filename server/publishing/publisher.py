@@ -34,8 +34,6 @@ from srds.server.library.subfile_limit import with_subfile_limit
 from srds.server.origin.feed import OriginFeed
 from srds.server.popularity import Tiering
 
-__all__ = ["Edition", "Feedback", "Publisher"]
-
 _LEAST_PAUSE_S = 0.1  # So that files that settle one after another share an edition.
 
 
