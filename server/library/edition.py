@@ -34,8 +34,7 @@ class SignedChange:
 @dataclass(frozen=True, eq=False)
 class Edition:
     """`placement` is what planners are given, and `placements` has that of each tier. `history`
-    has the latest changes, oldest first. `unstriped_files` were stored whole by release 0.1.0,
-    and are still to be cut into stripes."""
+    has the latest changes, oldest first."""
 
     catalogue: Catalogue
     placement: Placement
@@ -43,7 +42,6 @@ class Edition:
     sources: Layered[Source]  # By key.
     history: tuple[SignedChange, ...] = ()
     signing_key: bytes | None = field(default=None, repr=False)
-    unstriped_files: int = 0
 
     @property
     def stripe_bytes(self) -> int:

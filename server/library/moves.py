@@ -1,7 +1,6 @@
-"""Gives files the tiers that were chosen for them, and cuts old files into stripes.
+"""Gives files the tiers that were chosen for them.
 
-A change of tier sends only the difference, so all files move at once. A file that is cut into
-other stripes keeps little, so those go a lot at a time, each when the nodes have filled the last.
+A change of tier sends only the difference, so all files move at once.
 """
 
 from collections.abc import Container
@@ -16,18 +15,14 @@ from srds.server.popularity import Tiering
 
 # Choosing tiers looks at every file. With 200,000 files, they are chosen at most every 50 s.
 _PLANNED_FILES_PER_S = 4000
-_LOTS = 16  # A library is cut into stripes in about this many lots,
-_MAX_LOT_BYTES = 4 << 30  # or in lots of this size.
 
 
 class Moves:
-    """`to_restripe` has the files whose stripes are not those of their tier, the most valuable
-    last. With `exact`, everything moves at once, and what caches hold counts for nothing."""
+    """With `exact`, what caches hold counts for nothing."""
 
     def __init__(
         self, contents: Contents, placements: Placements, tiering: Tiering, *, exact: bool
     ) -> None:
-        self.to_restripe: list[tuple[bytes, int]] = []  # Keys and ranks.
         self._contents, self._placements, self._tiering = contents, placements, tiering
         self._exact = exact
         # Equal files are placed once, as the most valuable of them is. This has, by name, what was
@@ -36,9 +31,13 @@ class Moves:
         self._news, self._plan_at = False, 0.0
         if placements.inherited:
             tiering.rest()
-        for key, entry in list(contents.layouts.items()) if placements.refitted else ():
-            if entry.tier in placements.refitted:  # A new number tells nodes of their new part.
-                contents.place(key, placements.by_id[entry.tier], entry.rank)
+        # A file gets a new number, which tells nodes to fill it again, if their parts have changed
+        # or its stripes have. Release 0.1.0 stored every file as one stripe.
+        for key, entry in list(contents.layouts.items()):
+            if placed := placements.by_id.get(entry.tier):
+                same_stripes = entry.stripe_bytes == placed.stripe_of(entry.size)
+                if entry.tier in placements.refitted or not same_stripes:
+                    contents.place(key, placed, entry.rank)
 
     def work(
         self, now: float, restless: Container[bytes], *, news: bool, in_hours: bool, filled: bool
@@ -50,8 +49,6 @@ class Moves:
         if self._news and now >= self._plan_at:
             self._plan(restless, may_move=in_hours, filled=filled)
             self._news, self._plan_at = False, now + len(contents.layouts) // _PLANNED_FILES_PER_S
-        if in_hours and filled and self.to_restripe:
-            self._restripe_some()
         if contents.tier_files[UNPLACED]:  # Served uncached until the next plan.
             none = placements.of(placements.none)
             for key in contents.touched_keys & contents.layouts.keys():
@@ -80,7 +77,7 @@ class Moves:
         if not placements.by_id:
             placements.of(placements.full_budget(0, 0))
         of_file, ranks = tiers.of_file.tolist(), tiers.ranks.tolist()
-        self._overruled, self.to_restripe, seen = {}, [], set()
+        self._overruled, seen = {}, set()
         for n in np.argsort(-tiers.value, kind="stable").tolist():
             key, entry = keys[n], entries[n]
             to = staying.get((of_file[n], entry.tier), targets[of_file[n]])
@@ -89,28 +86,11 @@ class Moves:
                     self._overruled[names[n]] = to.budget
                 continue
             seen.add(key)
-            rank, absent, same_tier = (
-                ranks[n],
-                key in contents.absent_since,
-                to.tier.id == entry.tier,
-            )
-            if same_tier and (absent or entry.stripe_bytes == to.stripe_of(entry.size)):
+            rank, absent = ranks[n], key in contents.absent_since
+            if to.tier.id == entry.tier:
                 if rank >= entry.rank + RANK_RISE and to.tier.stamps and not (filled or absent):
                     contents.place(key, to, rank)
-                continue
-            if same_tier and not self._exact:
-                self.to_restripe.append((key, rank))
             elif not absent and names[n] not in restless:
                 contents.place(key, to, rank)
             elif (none := placements.of(placements.none)).tier.id != entry.tier:
                 contents.place(key, none, 0)
-        self.to_restripe.reverse()
-
-    def _restripe_some(self) -> None:
-        contents = self._contents
-        left = min(contents.tier_bytes.total() // _LOTS, _MAX_LOT_BYTES)
-        while self.to_restripe and left >= 0:
-            key, rank = self.to_restripe.pop()
-            if contents.file_of(key) and (entry := contents.layouts[key]).tier != UNPLACED:
-                contents.place(key, self._placements.by_id[entry.tier], rank)
-                left -= entry.size

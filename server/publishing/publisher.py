@@ -205,13 +205,13 @@ class Publisher:
 
     def _publish(self, feed: FolderFeed, now: float) -> None:
         contents, signer, placements = self._contents, self._signer, self._placements
-        old, unstriped = self._edition, len(self._moves.to_restripe)
+        old = self._edition
         origins = self.origins.origins() if self.origins else ()
         scope = Scope(tuple(sorted(feed.folder.loops.items())), feed.gap, origins)
         touched = (
             contents.touched_names or contents.touched_keys or contents.heads or signer.overtaken
         )
-        if old and not touched and (unstriped, scope) == (old.unstriped_files, old.catalogue.scope):
+        if old and not touched and scope == old.catalogue.scope:
             return
         sources = self._sources(feed.intake, now)
         used = {tier for tier, count in contents.tier_files.items() if count}
@@ -241,7 +241,6 @@ class Publisher:
             sources,
             tuple(signer.history),
             self._signing_key,
-            unstriped,
         )
         self._tidy(old)
         contents.touched_names, contents.touched_keys, contents.heads = set(), set(), {}

@@ -47,19 +47,14 @@ class Library:
 
     @property
     def activity(self) -> str:
-        left = self.edition.unstriped_files if self.edition else 0
         if not self.in_hours and self._reports_missing():
             return self.publisher.activity or f"caches fill at {self.node.tuning.fill_hours}"
-        return self.publisher.activity or (
-            f"cutting {left:,} more files into stripes" if left else ""
-        )
+        return self.publisher.activity
 
     @property
     def ready(self) -> bool:
-        """Whether all of the library can be read, and every file has its final layout."""
-        if not self.edition or self.problem:
-            return False
-        return not self.edition.unstriped_files and not self.edition.catalogue.scope.gap
+        """Whether all of the library can be read."""
+        return bool(self.edition and not self.problem and not self.edition.catalogue.scope.gap)
 
     @property
     def in_hours(self) -> bool:

@@ -113,7 +113,7 @@ def test_files_of_all_tiers_are_delivered_together(library, options):
     assert not any(node.problem or node.dropped_frames for node in net.server.status().nodes)
 
 
-def test_files_that_were_stored_whole_are_cut_into_stripes_one_at_a_time(library, monkeypatch):
+def test_files_that_were_stored_whole_are_cut_into_stripes_once(library, monkeypatch):
     contents = make_library(library, [2 * MIB + 5000] * 4)
     with monkeypatch.context() as patch:
         patch.setattr("srds.server.library.placements.stripe_bytes_for", lambda _: 0)
@@ -122,15 +122,13 @@ def test_files_that_were_stored_whole_are_cut_into_stripes_one_at_a_time(library
     def stripes():
         return {entry.stripe_bytes for entry in net.nodes["ann"].sync.catalogue.entries}
 
-    def converted():
-        assert len(net.nodes["ann"].sync.cache.held) >= 3
-        return stripes() == {2 * MIB} and net.server.status().ready
-
     assert stripes() == {0}
     net.start("server")
-    net.run_until(lambda: len(stripes()) == 2)
+    net.run_until(lambda: sent(net, "placement"))
     net.start("server")
-    net.run_until(converted)
+    assert fetch_together(net, {"ann": "file-4"}) == {"ann": contents["file-4"]}
+    net.settle()
+    assert stripes() == {2 * MIB} and len(net.nodes["ann"].sync.cache.held) == 4
     net.start("server")
     net.settle()
     assert not sent(net, "placement")
