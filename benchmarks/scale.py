@@ -7,6 +7,7 @@ import statistics
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import srds
 from benchmarks.deployment import SRDS
@@ -14,7 +15,7 @@ from benchmarks.rounds import MIB, Row, scenario_in
 from srds.coding.model.demand import File
 from srds.coding.schemes import SCHEMES
 from srds.common.model.settings import Settings, Tuning
-from srds.server.delivery.planning import DownloadShape, LinkState, Plans, Wanted
+from srds.server.delivery.planning import LinkState, Plans, StepShape, Wanted
 from srds.sim.memory_network import MemoryNetwork
 
 
@@ -53,14 +54,15 @@ def planning(folder):
 
 
 def _server_planning(network, size):
-    users, plans = range(len(network.users)), Plans(SCHEMES["srds"], Settings())
+    users = range(len(network.users))
+    plans = Plans(SCHEMES["srds"], Settings(), ThreadPoolExecutor(1).submit)
     placement = srds.place(network, len(users), 10)
     for _ in range(2):
         began = time.monotonic()
         stripes = tuple(File(placement.layout(size), frozenset(users), frozenset()) for _ in users)
         wants = tuple(Wanted(user, user, ()) for user in users)
-        shape = DownloadShape(placement, LinkState(frozenset(network.links), None), stripes, wants)
-        _ = plans.recall(shape) or plans.solve(shape)
+        shape = StepShape(placement, LinkState(frozenset(network.links), None), stripes, wants)
+        plans.start(shape).result()
         yield time.monotonic() - began
 
 

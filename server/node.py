@@ -31,12 +31,10 @@ from srds.common.wire.upload_messages import Blame, Kept
 from srds.server.delivery.dispatcher import Dispatcher
 from srds.server.delivery.hash_lists import HashLists
 from srds.server.delivery.holdings import Holders
-from srds.server.delivery.overs import Ending
 from srds.server.delivery.planning import Plans
 from srds.server.delivery.replies import Replies
-from srds.server.delivery.steps import Steps
 from srds.server.library.edition import Edition
-from srds.server.library.sources import SourceChangedError, SourceReader
+from srds.server.library.sources import SourceChangedError
 from srds.server.links.links import Links
 from srds.server.links.queue import Sender, take_turns
 from srds.server.links.roster import Roster
@@ -71,13 +69,20 @@ class Server(Node):
         super().__init__(SERVER, [], network.relays, wires, tuning)
         self.roster = Roster(network)
         self.outlets = outlets = Links(network, self.roster, self, first_share)
-        self.reader = SourceReader()
         self.library = Library(self, publisher, spawn, origin_access)
         self.holders, self._replies = Holders(outlets.names), Replies(outlets, spawn)
-        steps = Steps(outlets, Plans(scheme, settings), self.reader, spawn, first_share)
+        plans = Plans(scheme, settings, spawn)
         self.delivery = Dispatcher(
-            self, network, outlets, self.library, self.holders, steps, self._who_is_coming
+            self,
+            network,
+            outlets,
+            self.library,
+            self.holders,
+            plans,
+            self._who_is_coming,
+            first_share,
         )
+        self.reader = self.delivery.reader
         self._turns = itertools.count()
         self._hash_lists, self._tier_watch = HashLists(), TierWatch(publisher.tiering)
         self._notices = Notices(network, settings.cache)
@@ -124,10 +129,8 @@ class Server(Node):
     def _on_request(self, peer: str, node: int, message: UserRequest, edition: Edition) -> None:
         relay = self.roster.relay_number[peer]
         match message:
-            case Ask():
-                self.delivery.on_ask(node, message, peer)
-            case AskParts():
-                self.delivery.fills.on_ask(node, message, peer)
+            case Ask() | AskParts():
+                self.delivery.on_ask(node, message, peer, edition)
             case AskCatalogue() | AskIndexes():
                 self._replies.on_ask(relay, message, edition)
             case AskHashes() if source := edition.sources.get(message.key):
@@ -151,12 +154,7 @@ class Server(Node):
             delivery.on_links_lost(lost)
         self.library.on_report(report)
         self._replies.keep_only(number, node, report.asks)
-        held = delivery.asks_of(node)
-        # Only on the path that brought an ask is a report sure to be the newer of the two.
-        delivery.withdraw(a for a in held if a.via == relay and a.id not in report.asks)
-        known = self._replies.open_ids(number, node) | delivery.overs.waiting_ids(node)
-        for ask in set(report.asks) - known - {ask.id for ask in held}:
-            delivery.overs.send(node, ask, Ending(), only_through=relay)
+        delivery.on_report(node, relay, set(report.asks) - self._replies.open_ids(number, node))
 
     def _on_blame(self, blame: Blame) -> None:
         """The helper is told even of a fault that is known, since it may be in another file."""
@@ -179,21 +177,21 @@ class Server(Node):
         return coming, self._replies.awaiting_indexes()
 
     def work(self) -> float:
-        pause, library, steps = self.library.work(self.now), self.library, self.delivery.steps
+        pause, library, delivery = self.library.work(self.now), self.library, self.delivery
         may_fill = library.in_hours and not library.problem
         if edition := self.edition:
             self._answer_hashes()
             for fault in self._replies.make_indexes(edition) if may_fill else ():
                 library.source_changed(fault)
-        pause = min(pause, self.delivery.work(), self.outlets.fill_pause_s(self.now))
+        pause = min(pause, delivery.work(), self.outlets.fill_pause_s(self.now))
         senders: list[Sender] = [*self._replies.senders(may_fill=may_fill)]
-        senders += steps.senders(may_fill=may_fill)
+        senders += delivery.senders(may_fill=may_fill)
         if library.origins:
             senders += library.origins.senders(self.outlets)
-        effort = _TURN_EFFORT_WHILE_PLANNING if steps.nodes_in_planning else _TURN_EFFORT
+        effort = _TURN_EFFORT_WHILE_PLANNING if delivery.nodes_in_planning else _TURN_EFFORT
         if take_turns(senders, effort, self.now, next(self._turns)):
             return 0.0
-        if not steps and not self.delivery.downloads.asks.by_user:
+        if not delivery.steps and not delivery.asks.downloads:
             self.reader.close()
         return pause
 
@@ -208,7 +206,7 @@ class Server(Node):
 
     def party_summary(self) -> PlanSummary:
         note = self.edition.placement.note if self.edition else ""
-        return self.delivery.downloads.rounds.party_summary(self._network, note)
+        return self.delivery.party.summary(next(iter(self.delivery.rounds.recent), None), note)
 
     def heartbeat(self) -> None:
         serial = self.edition.catalogue.serial if self.edition else 0
@@ -239,12 +237,12 @@ class Server(Node):
 
     def totals(self) -> dict[str, object]:
         """The counters that go on counting when the server takes a new configuration."""
-        return {"rounds": self.delivery.downloads.rounds.totals, "served": self._tier_watch.served}
+        return {"rounds": self.delivery.rounds.totals, "served": self._tier_watch.served}
 
     def status(self) -> Status:
         self._measure_links()
         catalogue = self.edition.catalogue if self.edition else Catalogue()
-        rounds, helpers = self.delivery.downloads.rounds, self.outlets.helpers
+        rounds, helpers = self.delivery.rounds, self.outlets.helpers
         left_out = {self.outlets.names[u] for u in helpers if helpers[u].is_left_out(self.now)}
         nodes = [self.summary(), *self.roster.node_statuses(catalogue.serial, left_out)]
         links, totals = self.roster.link_statuses(self.outlets.capacity), rounds.totals

@@ -1,20 +1,41 @@
 """The asks that the server holds, each cut into portions as it is served."""
 
-from collections import Counter, defaultdict, deque
-from collections.abc import Iterable, Iterator
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from srds.common.model.intervals import Range
 from srds.common.store.catalogue import Entry, Stripe
 from srds.common.store.digest import BLOCK_BYTES
-from srds.common.wire.messages import MAX_OPEN_ASKS, Ask
+from srds.common.wire.fill_messages import AskParts
+from srds.common.wire.messages import Ask
 from srds.common.wire.packing import unpack_ranges
 
-_REMEMBERED_ASKS = 2 * MAX_OPEN_ASKS
+FILL_STEP_BYTES = 2 << 20  # A relay can buffer this much for a user, so none holds up a step.
+
+
+class HeldAsk(ABC):
+    """An ask that the server holds, for a download or for filling.
+
+    `via` is the relay that brought it first. It is `running` while it is in a step. `uploads`
+    counts the frames that helpers still owe it. An `unaided` ask takes no helper's bytes.
+    """
+
+    fill = False
+
+    def __init__(self, node: int, number: int, via: str, *, unaided: bool) -> None:
+        self.node, self.id, self.via, self.unaided = node, number, via, unaided
+        self.running = False
+        self.uploads = 0
+
+    @abstractmethod
+    def advance(self) -> bool:
+        """Move past what was sent, and say whether more is wanted."""
 
 
 class Portion(NamedTuple):
-    """The part of one stripe that an ask wants, from `start` to `stop` within the stripe."""
+    """The part of one stripe that a download wants, from `start` to `stop` within the stripe."""
 
     stripe: Stripe
     start: int
@@ -25,33 +46,19 @@ class Portion(NamedTuple):
         return self.stop - self.start
 
 
-class HeldAsk:
-    """An ask that the server holds, for a download or for filling.
-
-    `via` is the relay that brought it first. It is `running` while it is in a step. `uploads`
-    counts the frames that helpers still owe it.
-    """
-
-    fill = False
-
-    def __init__(self, node: int, number: int, via: str) -> None:
-        self.node, self.id, self.via = node, number, via
-        self.running = False
-        self.uploads = 0
-
-
-class OpenAsk(HeldAsk):
-    """An ask for a download. `portion` is the next to be sent, or the one that is being sent.
+class DownloadAsk(HeldAsk):
+    """It came `at` this time. `portion` is the next to be sent, or the one that is being sent.
     The file is `cached` if its tier gives any node a part of it."""
 
     def __init__(
-        self, user: int, ask: Ask, entry: Entry, via: str, at: float, *, cached: bool = False
+        self, user: int, message: Ask, entry: Entry, via: str, at: float, *, cached: bool = False
     ) -> None:
-        super().__init__(user, ask.id, via)
-        self.cached = cached
-        self.user, self.ask, self.entry, self.at, self.party = user, ask, entry, at, ask.party
-        self.received = tuple(sorted(unpack_ranges(ask.received)))
-        self.portion = self._portion_at(ask.first_block * BLOCK_BYTES)
+        super().__init__(user, message.id, via, unaided=message.unaided or message.distrust)
+        self.message, self.entry, self.at, self.cached = message, entry, at, cached
+        self.flow, self.party = message.flow, message.party
+        self.received = tuple(sorted(unpack_ranges(message.received)))
+        self._stop = min(message.stop_block * BLOCK_BYTES, entry.size)
+        self.portion = self._portion_at(message.first_block * BLOCK_BYTES)
         self.begun = False
 
     @property
@@ -66,7 +73,7 @@ class OpenAsk(HeldAsk):
     @property
     def opens(self) -> bool:
         """Whether nothing has been sent yet for the download that this ask belongs to."""
-        return self.ask.id == self.ask.flow and not self.begun
+        return self.id == self.flow and not self.begun
 
     @property
     def left_out(self) -> tuple[Range, ...]:
@@ -82,15 +89,10 @@ class OpenAsk(HeldAsk):
             self.portion = Portion(stripe, start, min(stop, start + BLOCK_BYTES))
 
     def advance(self) -> bool:
-        """Move past the portion that was sent, and say whether there is another."""
-        self.running, self.begun = False, True
+        self.begun = True
         if more := self.bytes_after > 0:
             self.portion = self._portion_at(self.position + self.portion.size)
         return more
-
-    @property
-    def _stop(self) -> int:
-        return min(self.ask.stop_block * BLOCK_BYTES, self.entry.size)
 
     def _portion_at(self, position: int) -> Portion:
         stripe = self.entry.stripe_at(position)
@@ -98,66 +100,54 @@ class OpenAsk(HeldAsk):
         return Portion(stripe, position - stripe.offset, stop)
 
 
-class SeenAsks:
-    """An ask comes through each of its node's relays, and only the first copy counts."""
+class Lack(NamedTuple):
+    """A node lacks its part of these stripes, less the ranges `received` of each."""
 
-    def __init__(self) -> None:
-        self._seen: dict[int, deque[int]] = defaultdict(lambda: deque(maxlen=_REMEMBERED_ASKS))
-
-    def is_new(self, node: int, ask: int) -> bool:
-        if ask in self._seen[node]:
-            return False
-        self._seen[node].append(ask)
-        return True
+    entry: Entry
+    stripes: range
+    received: tuple[Range, ...]
 
 
-class OpenAsks:
-    """Every user's open asks for downloads, in the order of their turns."""
+Place = tuple[int, int, int, int]
+"""In the order of filling: the entry's `fill_order`, a stripe, and a span of that."""
 
-    def __init__(self) -> None:
-        self.by_user: dict[int, list[OpenAsk]] = {}
-        self._readers: dict[bytes, Counter[int]] = {}  # By key: each user's number of asks.
-        self._without_party = 0
+
+class FillAsk(HeldAsk):
+    """`lacks` has what is still to be put in a step. The node had the catalogue of this `serial`
+    when it asked. A long stripe is sent in several spans of its addresses."""
+
+    fill = True
+
+    def __init__(self, node: int, message: AskParts, via: str, lacks: Iterable[Lack]) -> None:
+        super().__init__(node, message.id, via, unaided=message.unaided)
+        self.lacks, self.serial = deque(lacks), message.catalogue
+        self._span = 0
 
     @property
-    def are_all_parties(self) -> bool:
-        return not self._without_party
+    def place(self) -> Place:
+        entry, stripes, _ = self.lacks[0]
+        return *entry.fill_order, stripes[0], self._span
 
-    def readers_of(self, key: bytes) -> Iterable[int]:
-        return self._readers.get(key, ())
+    def take(self) -> tuple[Stripe, Range, tuple[Range, ...]]:
+        """Move past the next span. Returns it, with its stripe and what the node has of it."""
+        lack = self.lacks[0]
+        stripe = lack.entry.stripe(lack.stripes[0])
+        space = stripe.address_space
+        spans = max(1, round(space / FILL_STEP_BYTES))
+        start, stop = space * self._span // spans, space * (self._span + 1) // spans
+        self._span = (self._span + 1) % spans
+        if not self._span:  # That was the stripe's last.
+            self.lacks.popleft()
+            if rest := lack.stripes[1:]:
+                self.lacks.appendleft(lack._replace(stripes=rest))
+        edges = ((max(at, start), min(at + length, stop)) for at, length in lack.received)
+        had = tuple((low, high - low) for low, high in edges if low < high)
+        return stripe, (start, stop - start), had
 
-    def of(self, user: int) -> list[OpenAsk]:
-        return self.by_user.get(user, [])
+    def leave_out(self, key: bytes) -> None:
+        if self.lacks and self.lacks[0].entry.key == key:
+            self._span = 0
+        self.lacks = deque(lack for lack in self.lacks if lack.entry.key != key)
 
-    def add(self, ask: OpenAsk) -> bool:
-        if room := len(self.of(ask.user)) < MAX_OPEN_ASKS:
-            self.by_user.setdefault(ask.user, []).append(ask)
-            self._readers.setdefault(ask.ask.key, Counter())[ask.user] += 1
-            self._without_party += not ask.party
-        return room
-
-    def remove(self, ask: OpenAsk) -> None:
-        self.by_user[ask.user].remove(ask)
-        if not self.by_user[ask.user]:
-            del self.by_user[ask.user]
-        self._without_party -= not ask.party
-        readers = self._readers[ask.ask.key]
-        readers[ask.user] -= 1
-        if not readers[ask.user]:
-            del readers[ask.user]
-        if not readers:
-            del self._readers[ask.ask.key]
-
-    def end_turn(self, ask: OpenAsk) -> None:
-        """Put the ask's whole download behind the user's others."""
-        self.by_user[ask.user].sort(key=lambda other: other.ask.flow == ask.ask.flow)
-
-    def heads(self) -> Iterator[OpenAsk]:
-        """For each download with nothing under way, the ask for its earliest bytes."""
-        for own in self.by_user.values():
-            flows: dict[int, OpenAsk] = {}
-            for ask in own:
-                head = flows.setdefault(ask.ask.flow, ask)
-                if not head.running and (ask.running or ask.position < head.position):
-                    flows[ask.ask.flow] = ask
-            yield from (head for head in flows.values() if not head.running)
+    def advance(self) -> bool:
+        return bool(self.lacks)

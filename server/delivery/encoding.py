@@ -44,14 +44,14 @@ class _Frame:
         self.shares: list[Buffer] = []
 
     def term(
-        self, term: Term, ranges: list[Range], users: Collection[int], lane: int = 0
+        self, term: Term, ranges: list[Range], users: Collection[int], sum_number: int = 0
     ) -> WireTerm:
         return WireTerm(
             self.stripes.setdefault(term.file, len(self.stripes)),
             tuple([self.users.setdefault(u, len(self.users)) for u in term.users if u in users]),
             int(term.span.length),
             pack_ranges(ranges),
-            lane,
+            sum_number,
         )
 
 
@@ -121,8 +121,8 @@ class Encoder:
             frame = frames[relay]
             takers = {u for u, own in spread.takes.items() if relay in own and u in present}
             terms = tuple(
-                frame.term(term, ranges, takers, lane)
-                for lane, parts in enumerate(excerpt.sums)
+                frame.term(term, ranges, takers, sum_number)
+                for sum_number, parts in enumerate(excerpt.sums)
                 if any(takers.intersection(term.users) for term, _ in parts)
                 for term, ranges in parts
             )

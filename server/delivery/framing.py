@@ -12,7 +12,7 @@ from srds.server.links.windows import FrameLimit
 
 # Bounds a header, and the time that one frame takes, when subfiles are only bytes long.
 _MAX_RANGES = 4096
-_OWN_LANE_BYTES = 128 << 10  # Shorter messages do better to share frames.
+_OWN_STREAM_BYTES = 128 << 10  # Shorter messages do better to share frames.
 
 
 class Excerpt(NamedTuple):
@@ -53,7 +53,7 @@ class Batch:
         )
 
 
-class Lane(NamedTuple):
+class Stream(NamedTuple):
     """Messages that go at their own pace: those from one source through one relay, or those that
     are spread over several. `helper` uploads them, or else the server sends them. `lengths` has
     their bytes by relay, and `users` all whom they are for."""
@@ -64,20 +64,20 @@ class Lane(NamedTuple):
     users: frozenset[int]
 
 
-def lanes_of(messages: Iterable[Message | Spread], *, in_turns: bool = False) -> list[Lane]:
-    """With `in_turns`, long uncoded messages get a lane for each user, so that the link's queue
+def streams_of(messages: Iterable[Message | Spread], *, in_turns: bool = False) -> list[Stream]:
+    """With `in_turns`, long uncoded messages get a stream for each user, so that the link's queue
     gives them turns and no user waits for the whole of another's stripe."""
     queues: dict[tuple[int | None, Hashable], list[Message | Spread]] = defaultdict(list)
     for one in messages:
         if (length := one.length) and isinstance(one, Message):
-            own = in_turns and length >= _OWN_LANE_BYTES and len(one.terms) == 1
+            own = in_turns and length >= _OWN_STREAM_BYTES and len(one.terms) == 1
             queues[one.source, (one.relay, one.stored, own and one.terms[0].users)].append(one)
         elif length:
             queues[None, None].append(one)
-    return [_lane(queue, helper) for (helper, _), queue in queues.items()]
+    return [_stream(queue, helper) for (helper, _), queue in queues.items()]
 
 
-def _lane(messages: Sequence[Message | Spread], helper: int | None) -> Lane:
+def _stream(messages: Sequence[Message | Spread], helper: int | None) -> Stream:
     lengths, users = defaultdict[int, float](float), set[int]()
     for one in messages:
         if isinstance(one, Message):
@@ -87,11 +87,11 @@ def _lane(messages: Sequence[Message | Spread], helper: int | None) -> Lane:
             users.update(one.takes)
             for relay in one.relays:
                 lengths[relay] += float(one.share_length)
-    return Lane(messages, helper, dict(lengths), frozenset(users))
+    return Stream(messages, helper, dict(lengths), frozenset(users))
 
 
-class Stream:
-    """A lane's messages being cut into batches.
+class Framer:
+    """Cuts a stream's messages into batches.
 
     All the shares of a spread message are in one batch, so a user never waits long for the rest.
     A batch takes no further message once it has parts of `max_files` files.

@@ -3,7 +3,9 @@
 import threading
 from collections import Counter
 from collections.abc import Collection, Sequence
+from concurrent.futures import Future
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +24,8 @@ from srds.common.model.intervals import Intervals, Range
 from srds.common.model.lru import Lru
 from srds.common.model.network import Network
 from srds.common.model.settings import Settings
-from srds.server.delivery.framing import Lane, lanes_of
+from srds.server.delivery.framing import Stream, streams_of
+from srds.server.threads import Spawn
 
 # Plans are remembered by their pieces, which is what takes the memory. Each counts as a few too,
 # and so does each message of filling, since one plan may have a hundred small files.
@@ -30,6 +33,12 @@ _REMEMBERED_PIECES, _PIECES_PER_PLAN, _PIECES_PER_MESSAGE = 2_000_000, 4000, 128
 # Neighbours send all of a download that one of them has, if that one is about as quick as the
 # server. Slower ones would be busy for too long while the server's link stood idle.
 _QUICK_ENOUGH, _SPARED = 0.8, 0.001
+
+
+class Purpose(Enum):
+    DOWNLOAD = auto()
+    PARTY = auto()  # A measurement: its users stay in step, and the scheme's plan is sent as it is.
+    FILL = auto()
 
 
 class LinkState(NamedTuple):
@@ -52,38 +61,28 @@ class Wanted(NamedTuple):
     left_out: tuple[Range, ...]
 
 
-class DownloadShape(NamedTuple):
+class StepShape(NamedTuple):
     """All that a plan depends on: sizes and holders, and not which stripes of which files.
 
-    `riders` may be given a stripe as well, if that is cheap. A `party` gets the scheme's own plan,
-    even where merging equal requests, or uncoded routing, would send less.
+    `listeners` may be given a stripe as well, if that is cheap. In filling, each node wants what
+    its cache is to hold of a stripe, within that stripe's span of addresses in `spans`.
     """
 
     placement: Placement
     links: LinkState
     stripes: tuple[File, ...]
     wants: tuple[Wanted, ...]
-    riders: tuple[Wanted, ...] = ()
-    party: bool = False
-
-
-class FillShape(NamedTuple):
-    """The same for filling: each node wants what its cache is to hold of a stripe, within that
-    stripe's span of addresses in `spans`."""
-
-    placement: Placement
-    links: LinkState
-    stripes: tuple[File, ...]
-    spans: tuple[Range, ...]
-    wants: tuple[Wanted, ...]
+    purpose: Purpose = Purpose.DOWNLOAD
+    listeners: tuple[Wanted, ...] = ()
+    spans: tuple[Range, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
 class StepPlan:
     """`routing` is what uncoded routing would send, and `seconds` how long the plan should take.
-    Riders get the stripes at the places `merged`."""
+    Listeners get the stripes at the places `merged`."""
 
-    lanes: list[Lane]
+    streams: list[Stream]
     loads: Loads
     routing: Loads
     seconds: float
@@ -92,43 +91,55 @@ class StepPlan:
 
 
 class Plans:
-    """`solve` may run in several threads at once."""
+    """Several may be made at once, each in a thread."""
 
-    def __init__(self, scheme: Scheme, settings: Settings) -> None:
-        self._scheme, self._settings = scheme, settings
-        self._plans = Lru[DownloadShape | FillShape, StepPlan](_REMEMBERED_PIECES)
+    def __init__(self, scheme: Scheme, settings: Settings, spawn: Spawn) -> None:
+        self._scheme, self._settings, self._spawn = scheme, settings, spawn
+        self._plans = Lru[StepShape, StepPlan](_REMEMBERED_PIECES)
         self._lock = threading.Lock()
 
-    def recall(self, shape: DownloadShape | FillShape) -> StepPlan | None:
+    def start(self, shape: StepShape) -> Future[StepPlan]:
+        """The plan of a like step, or else a new one, which is made beside the loop."""
         with self._lock:
-            return self._plans.get(shape)
+            plan = self._plans.get(shape)
+        if not plan:
+            return self._spawn(lambda: self._solve(shape))
+        known: Future[StepPlan] = Future()
+        known.set_result(plan)
+        return known
 
-    def solve(self, shape: DownloadShape | FillShape) -> StepPlan:
+    def _solve(self, shape: StepShape) -> StepPlan:
         network = shape.links.applied_to(shape.placement.network)
-        if isinstance(shape, FillShape):
+        if shape.purpose is Purpose.FILL:
             plan = self._fill(shape, network)
-            pieces = _PIECES_PER_MESSAGE * sum(len(lane.messages) for lane in plan.lanes)
+            pieces = _PIECES_PER_MESSAGE * sum(len(stream.messages) for stream in plan.streams)
         else:
-            plan = self._download(shape, network)
+            planner = self._as_published if shape.purpose is Purpose.PARTY else self._download
+            plan = planner(shape, network)
             pieces = sum(len(shape.stripes[want.place].layout.lengths) for want in shape.wants)
         with self._lock:
             return self._plans.put(shape, plan, pieces + _PIECES_PER_PLAN)
 
-    def _demand(
-        self, shape: DownloadShape | FillShape, network: Network, wants: Sequence[Wanted]
-    ) -> Demand:
+    def _demand(self, shape: StepShape, network: Network, wants: Sequence[Wanted]) -> Demand:
         requests = [Request(user, place, Intervals(skipped)) for user, place, skipped in wants]
         files = dict(enumerate(shape.stripes))
         return build_demand(shape.placement, network, files, requests, self._settings)
 
-    def _download(self, shape: DownloadShape, network: Network) -> StepPlan:
-        whole = shape.placement.network
-        takers = Counter(want.place for want in (*shape.wants, *shape.riders))
-        shared = frozenset(
-            place for place, count in takers.items() if count > 1 and not shape.party
+    def _as_published(self, shape: StepShape, network: Network) -> StepPlan:
+        """The scheme's own plan, even where merging equal requests, or routing, would send less."""
+        whole, demand = shape.placement.network, self._demand(shape, network, shape.wants)
+        plan = deliver(self._scheme, demand)
+        loads, uncoded = plan.loads(whole), routing(demand).loads(whole)
+        return StepPlan(
+            streams_of(plan.messages), loads, uncoded, loads.seconds(network), plan.note
         )
+
+    def _download(self, shape: StepShape, network: Network) -> StepPlan:
+        whole = shape.placement.network
+        takers = Counter(want.place for want in (*shape.wants, *shape.listeners))
+        shared = frozenset(place for place, count in takers.items() if count > 1)
         # Equal requests for a stripe that nobody caches are always merged. For a cached one, that
-        # takes its users out of the XORs, so both ways are tried. Riders make the two unlike in
+        # takes its users out of the XORs, so both ways are tried. Listeners make the two unlike in
         # size, so they are compared by their time for each byte that users get.
         uncached = frozenset(place for place in shared if not shape.stripes[place].cached_by)
         options, sources = [], _sparing_the_server(shape, network)
@@ -140,25 +151,25 @@ class Plans:
             key=lambda one: one[0].loads(whole).seconds(network) / (sum(one[1].server) or 1),
         )
         messages = plan.messages
-        if not shape.party and not network.upload_links and len(set(network.speeds)) > 1:
+        if not network.upload_links and len(set(network.speeds)) > 1:
             messages = steer(network, messages)
         loads = Plan(messages).loads(whole)
         seconds = loads.seconds(network)
-        lanes = lanes_of(messages, in_turns=not shape.party)
-        return StepPlan(lanes, loads, uncoded_loads, seconds, plan.note, merged)
+        streams = streams_of(messages, in_turns=True)
+        return StepPlan(streams, loads, uncoded_loads, seconds, plan.note, merged)
 
     def _merging(
-        self, shape: DownloadShape, network: Network, merged: Collection[int]
+        self, shape: StepShape, network: Network, merged: Collection[int]
     ) -> tuple[Plan, Plan]:
         """The plan that sends the `merged` stripes once each, and routing's for the same wants."""
         wants = [want for want in shape.wants if want.place not in merged]
         demand = self._demand(shape, network, wants)
         plan, uncoded = deliver(self._scheme, demand) if wants else Plan([]), routing(demand)
-        if not shape.party and _bytes_sent(plan, network) > _bytes_sent(uncoded, network):
+        if _bytes_sent(plan, network) > _bytes_sent(uncoded, network):
             plan = deliver(SCHEMES["routing"], demand)
         if not merged:
             return plan, uncoded
-        equal = [want for want in (*shape.wants, *shape.riders) if want.place in merged]
+        equal = [want for want in (*shape.wants, *shape.listeners) if want.place in merged]
         demand, multicast = self._demand(shape, network, equal), _multicast(network)
         messages: list[Message | Spread] = [*plan.messages, *demand.stored]
         for place in merged:
@@ -171,7 +182,7 @@ class Plans:
         messages = _with_sources(demand, messages, spare_server=False)
         return replace(plan, messages=messages), Plan(uncoded.messages + routing(demand).messages)
 
-    def _fill(self, shape: FillShape, network: Network) -> StepPlan:
+    def _fill(self, shape: StepShape, network: Network) -> StepPlan:
         users, multicast = len(network.users), _multicast(network)
         lacked: list[dict[int, Ranges]] = [{} for _ in shape.stripes]
         parts = [_Part(file, span) for file, span in zip(shape.stripes, shape.spans, strict=True)]
@@ -186,7 +197,7 @@ class Plans:
         messages = [m for place, own in enumerate(lacked) for m in multicast.messages(place, own)]
         messages = _with_sources(self._demand(shape, network, []), messages, spare_server=True)
         loads = Plan([]).loads(network)
-        return StepPlan(lanes_of(messages + for_relays), loads, loads, 0.0)
+        return StepPlan(streams_of(messages + for_relays), loads, loads, 0.0)
 
 
 class _Part:
@@ -208,10 +219,10 @@ class _Part:
         return self._starts[held], self._lengths[held]
 
 
-def _sparing_the_server(shape: DownloadShape, network: Network) -> Network:
+def _sparing_the_server(shape: StepShape, network: Network) -> Network:
     """The network to plan on. If quick neighbours have downloaded all that is wanted, its server
     links are so slow that those bytes do not cross them again."""
-    if shape.party or not network.upload_links:
+    if not network.upload_links:
         return network
     for user, place, _ in shape.wants:
         server_rate = sum(network.server_rates[relay] for relay in network.relays_of[user])

@@ -2,16 +2,16 @@
 goes on as some of them finish, and a new one begins when another joins."""
 
 import logging
-from collections import Counter, deque
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from srds.common.model.network import Network
-from srds.common.model.status import PlanSummary, RoundStatus
+from srds.common.model.status import RoundStatus
 from srds.common.model.text import human_bytes, printable
-from srds.server.delivery.asks import OpenAsk, OpenAsks
+from srds.server.delivery.asks import DownloadAsk
+from srds.server.delivery.book import AskBook
 from srds.server.delivery.planning import StepPlan
-from srds.server.delivery.step import Purpose, Step
+from srds.server.delivery.step import Step
 
 _REMEMBERED_ROUNDS = 20
 _RECENT_S = 5.0
@@ -20,8 +20,8 @@ Flow = tuple[int, int]
 """A user, and the number of one of its downloads."""
 
 
-def _flow(ask: OpenAsk) -> Flow:
-    return ask.user, ask.ask.flow
+def _flow(ask: DownloadAsk) -> Flow:
+    return ask.node, ask.flow
 
 
 @dataclass
@@ -36,8 +36,6 @@ class Totals:
 
 @dataclass(eq=False)
 class Round:
-    """`plans` counts the steps of each plan, and is kept only for a party."""
-
     status: RoundStatus
     flows: set[Flow]
     began_at: float
@@ -45,7 +43,6 @@ class Round:
     steps: int = 0  # Under way.
     open: bool = True
     planned_bytes: int = 0
-    plans: Counter[StepPlan] = field(default_factory=Counter)
 
 
 @dataclass
@@ -61,7 +58,9 @@ class _Account:
 
 
 class Rounds:
-    def __init__(self, names: Sequence[str], asks: OpenAsks, log: logging.Logger) -> None:
+    """Steps of filling belong to no round, and are passed over."""
+
+    def __init__(self, names: Sequence[str], asks: AskBook, log: logging.Logger) -> None:
         self.recent: deque[Round] = deque(maxlen=_REMEMBERED_ROUNDS)
         self.totals = Totals()
         self._names, self._asks, self._log = names, asks, log
@@ -69,7 +68,7 @@ class Rounds:
         self._accounts: dict[Step, _Account] = {}
         self._samples: deque[tuple[float, int, int]] = deque([(0.0, 0, 0)], maxlen=2)
 
-    def round_for(self, asks: Sequence[OpenAsk], now: float) -> Round:
+    def round_for(self, asks: Sequence[DownloadAsk], now: float) -> Round:
         flows = set(map(_flow, asks))
         for known in self.recent:
             if flows <= known.flows and known.status.state != "interrupted":
@@ -80,7 +79,7 @@ class Rounds:
         for earlier in self._open:
             earlier.flows -= flows
         self.totals.rounds += 1
-        wants = {self._names[ask.user]: printable(ask.entry.name) for ask in asks}
+        wants = {self._names[ask.node]: printable(ask.entry.name) for ask in asks}
         new = Round(RoundStatus(self.totals.rounds, wants), flows, now)
         self.recent.appendleft(new)
         self._open.append(new)
@@ -93,8 +92,9 @@ class Rounds:
         within.steps += 1
         self._accounts[step] = _Account(within)
 
-    def on_planned(self, step: Step, plan: StepPlan, now: float) -> None:
-        account = self._accounts[step]
+    def on_planned(self, step: Step, plan: StepPlan, now: float) -> Round | None:
+        if not (account := self._accounts.get(step)):
+            return None
         within, status = account.round, account.round.status
         account.planned = round(sum(plan.loads.server))
         account.with_uploads = account.planned + round(sum(plan.loads.uploads.values()))
@@ -106,16 +106,16 @@ class Rounds:
         if plan.note and plan.note != status.note and status.state == "sending":
             status.note = plan.note
             self._log.warning("round %d: %s", status.id, status.note)
-        if step.purpose is Purpose.PARTY:
-            within.plans[plan] += 1
         # What has been asked for and not yet planned should cost what this step does.
         within.planned_bytes += account.planned
         later = sum(ask.bytes_after for ask in step.downloads.values())
         present = sum(ask.portion.size for ask in step.downloads.values())
         status.planned_bytes = within.planned_bytes + account.planned * later // (present or 1)
+        return within
 
     def on_progress(self, step: Step, now: float) -> None:
-        account = self._accounts[step]
+        if not (account := self._accounts.get(step)):
+            return
         done, counted, within = step.payload_bytes, account.counted, account.round
         if (progress := done + step.uploaded_bytes) == account.progress:
             return
@@ -129,10 +129,11 @@ class Rounds:
         within.status.sending_s = now - (within.sending_at or now)
 
     def on_ended(self, step: Step) -> None:
-        self._accounts.pop(step).round.steps -= 1
+        if account := self._accounts.pop(step, None):
+            account.round.steps -= 1
 
-    def interrupt(self, ask: OpenAsk, why: str) -> None:
-        for within in self._open:
+    def interrupt(self, ask: DownloadAsk, why: str) -> None:
+        for within in self._open if ask.running or ask.begun else ():
             if _flow(ask) in within.flows and within.status.state != "interrupted":
                 within.status.state, within.status.note = "interrupted", why
 
@@ -141,7 +142,9 @@ class Rounds:
         for within in [one for one in self._open if not one.steps]:
             status = within.status
             if status.state != "interrupted" and any(
-                ask.ask.flow == flow for user, flow in within.flows for ask in self._asks.of(user)
+                ask.flow == flow
+                for user, flow in within.flows
+                for ask in self._asks.downloads.get(user, ())
             ):
                 continue
             self._open.remove(within)
@@ -162,20 +165,3 @@ class Rounds:
             self._samples.append((now, totals.payload_bytes, totals.served_bytes))
         _, payload, served = self._samples[0]
         return (totals.served_bytes - served) / max(totals.payload_bytes - payload, 1)
-
-    def party_summary(self, network: Network, note: str) -> PlanSummary:
-        """What the latest round planned for each link, if it was a party's."""
-        links, uploads = len(network.named_links), dict.fromkeys(network.upload_links, 0.0)
-        planned, routing, notes = [0.0] * links, [0.0] * links, [note] if note else []
-        if not self.recent:
-            return PlanSummary(planned, routing, None, 0.0, notes, [*uploads.values()])
-        latest = self.recent[0]
-        for plan, count in latest.plans.items():
-            for total, loads in ((planned, plan.loads), (routing, plan.routing)):
-                for link, amount in enumerate(loads.in_link_order()):
-                    total[link] += count * float(amount)
-            for pair, amount in plan.loads.uploads.items():
-                uploads[pair] += count * float(amount)
-            notes += [plan.note] if plan.note not in ("", *notes) else []
-        times = latest.sending_at, latest.status.planning_s
-        return PlanSummary(planned, routing, *times, notes, [*uploads.values()])

@@ -18,7 +18,8 @@ from typing import NamedTuple, Protocol
 
 from srds.coding.model.stripes import LIKE_FACTOR
 from srds.common.model.settings import Tuning
-from srds.server.delivery.asks import OpenAsk, OpenAsks
+from srds.server.delivery.asks import DownloadAsk
+from srds.server.delivery.book import AskBook
 from srds.server.delivery.crowds import neighbours
 from srds.server.links.links import LinkView
 
@@ -32,9 +33,8 @@ _FASTEST_BYTES_PER_S = 4e6
 _TURNAROUND_S = 0.4  # For a client to ask again, perhaps after a file that it has locally.
 _CATCH_UP_S = 0.05  # How often to look again while a user lags, or company is awaited.
 _ALONE_S = 5.0  # A user who alone began two downloads in this time expects no company.
-_PARTY_S = 3.0  # How long a party waits for its last member.
 _MAX_QUEUED_S = 10.0  # Beyond a step's time. The portion then starts a step that shares the link.
-_MAX_STEP_USERS, _MAX_PARTY_USERS = 512, 1024  # A plan's cost grows faster than its users.
+_MAX_STEP_USERS = 512  # A plan's cost grows faster than its users.
 _RECENT_ARRIVALS = 8  # Only the latest prolong the wait for strangers, which keeps a look cheap.
 
 
@@ -48,7 +48,7 @@ class Running(Protocol):
     """A step that is being planned or sent. `unsent` is by relay."""
 
     @property
-    def downloads(self) -> Mapping[int, OpenAsk]: ...
+    def downloads(self) -> Mapping[int, DownloadAsk]: ...
     @property
     def size(self) -> int: ...
     @property
@@ -59,7 +59,7 @@ class Running(Protocol):
     def needs_helpers(self) -> bool: ...
 
 
-class Links(Protocol):
+class LinkReadings(Protocol):
     def relays_of(self, user: int) -> Sequence[int]:
         """Those that reach the user now."""
 
@@ -98,20 +98,17 @@ def alike(one: int, other: int) -> bool:
 class Scheduler:
     """`slow` users get long portions in steps of their own."""
 
-    def __init__(self, asks: OpenAsks, links: Links, tuning: Tuning, users: int) -> None:
+    def __init__(self, asks: AskBook, links: LinkReadings, tuning: Tuning, users: int) -> None:
         self.slow: set[int] = set()
         self._asks, self._links, self._tuning, self._users = asks, links, tuning, users
         self._returns: dict[int, _Return] = {}
         self._unreliable: set[int] = set()
-        self._deadlines: dict[OpenAsk, float] = {}
-        self._queued_at: dict[OpenAsk, float] = {}
+        self._deadlines: dict[DownloadAsk, float] = {}
+        self._queued_at: dict[DownloadAsk, float] = {}
         self._last_opening = (-1, -math.inf)
         self._loner: int | None = None  # Begins one download after another, and nobody else does.
-        self._party: dict[int, float] = {}  # Who has come for the party that is gathering.
 
-    def on_ask(self, user: int, now: float, *, opens: bool, party: bool) -> None:
-        if party:
-            self._party.setdefault(user, now)
+    def on_ask(self, user: int, now: float, *, opens: bool) -> None:
         if back := self._returns.pop(user, None):
             (self._unreliable.add if now > back.by else self._unreliable.discard)(user)
         if opens:
@@ -119,34 +116,31 @@ class Scheduler:
             self._loner = user if last_user == user and now - last_at < _ALONE_S else None
             self._last_opening = (user, now)
 
-    def on_served(self, ask: OpenAsk, now: float) -> None:
+    def on_served(self, ask: DownloadAsk, now: float) -> None:
         """The last byte of an ask has left."""
-        if not self._asks.of(ask.user) and not ask.party:
-            by = now + self._drain_s(ask.user) + _TURNAROUND_S
-            self._returns[ask.user] = _Return(
-                ask.portion.size, by, ask.user not in self._unreliable
+        if ask.node not in self._asks.downloads and not ask.party:
+            by = now + self._drain_s(ask.node) + _TURNAROUND_S
+            self._returns[ask.node] = _Return(
+                ask.portion.size, by, ask.node not in self._unreliable
             )
 
     def next_step(
-        self, heads: Sequence[OpenAsk], running: Sequence[Running], now: float
-    ) -> tuple[list[OpenAsk], float]:
+        self, heads: Sequence[DownloadAsk], running: Sequence[Running], now: float
+    ) -> tuple[list[DownloadAsk], float]:
         """The asks of a step to start now, or else when to look again. `heads` has the next ask of
         each download that has nothing under way."""
-        party, party_at = self._party_step([a for a in heads if a.party], running, now)
-        if party:
-            return party, now
-        free, lagging = self._free([a for a in heads if not a.party], running, now)
+        free, lagging = self._free(heads, running, now)
         self._deadlines = {a: self._deadlines[a] for a in free if a in self._deadlines}
         self._queued_at = {a: self._queued_at.get(a, now) for a in free}
         company = functools.cache(lambda: self._company(running, lagging, now))
         arrivals = [a for a in free if a.opens][-_RECENT_ARRIVALS:]
-        everyone = len({a.user for a in free}) == self._users
+        everyone = len({a.node for a in free}) == self._users
         sending: dict[int, set[_Sending]] = defaultdict(set)
         for step in running:
             own = _Sending(step.size, step.needs_helpers)
             for relay in () if step.held_up else step.unsent:
                 sending[relay].add(own)
-        again = min(party_at, now + _CATCH_UP_S if lagging else math.inf)
+        again = now + _CATCH_UP_S if lagging else math.inf
         for ask in sorted(free, key=self._queued_at.__getitem__):
             wait, until = self._wait(ask, sending, company, None if everyone else arrivals, now)
             if wait is Wait.DUE or until <= now:
@@ -155,8 +149,8 @@ class Scheduler:
         return [], again
 
     def _free(
-        self, heads: Iterable[OpenAsk], running: Sequence[Running], now: float
-    ) -> tuple[list[OpenAsk], dict[OpenAsk, float]]:
+        self, heads: Iterable[DownloadAsk], running: Sequence[Running], now: float
+    ) -> tuple[list[DownloadAsk], dict[DownloadAsk, float]]:
         """The portions that are not held, and how long each lagging one has to go."""
         free, lagging, sizes = [], {}, defaultdict(list)
         for step in running:
@@ -164,16 +158,16 @@ class Scheduler:
                 sizes[user].append(step.size)
         for ask in heads:
             size = ask.portion.size
-            if ask.user in sizes and any(alike(other, size) for other in sizes[ask.user]):
+            if ask.node in sizes and any(alike(other, size) for other in sizes[ask.node]):
                 continue
-            if size > _TINY_BYTES and (lag_s := self._links.lag_s(ask.user, now)):
+            if size > _TINY_BYTES and (lag_s := self._links.lag_s(ask.node, now)):
                 lagging[ask] = lag_s
             else:
                 free.append(ask)
         return free, lagging
 
     def _company(
-        self, running: Sequence[Running], lagging: Mapping[OpenAsk, float], now: float
+        self, running: Sequence[Running], lagging: Mapping[DownloadAsk, float], now: float
     ) -> dict[int, list[_Company]]:
         """By relay: the users who should soon have a portion to code, and when."""
         expected, relays_of = [], functools.cache(self._links.relays_of)
@@ -182,13 +176,13 @@ class Scheduler:
             for user, ask in () if step.held_up else step.downloads.items():
                 relays = relays_of(user)
                 at = now + max([step.unsent.get(r, 0) / rate(r) for r in relays] or [0.0])
-                if ask.bytes_after or len(self._asks.of(user)) > 1:
+                if ask.bytes_after or len(self._asks.downloads[user]) > 1:
                     expected.append(_Company(user, ask.portion.size, at))
                 elif user not in self._unreliable:
                     at += max([view(r).drain_s for r in relays] or [0.0])
                     expected.append(_Company(user, ask.portion.size, at))
         expected += [
-            _Company(ask.user, ask.portion.size, now + lag_s)
+            _Company(ask.node, ask.portion.size, now + lag_s)
             for ask, lag_s in lagging.items()
             if lag_s <= _CATCH_UP_S
         ]
@@ -205,17 +199,17 @@ class Scheduler:
 
     def _wait(
         self,
-        ask: OpenAsk,
+        ask: DownloadAsk,
         sending: Mapping[int, set[_Sending]],
         company: Callable[[], Mapping[int, list[_Company]]],
-        arrivals: Sequence[OpenAsk] | None,
+        arrivals: Sequence[DownloadAsk] | None,
         now: float,
     ) -> tuple[Wait, float]:
         """The state of a portion that is not held, and when that ends at the latest.
 
         `sending` has the steps on each link. `arrivals` are downloads that have
         just begun, or None if nobody else could come."""
-        size, relays = ask.portion.size, self._links.relays_of(ask.user)
+        size, relays = ask.portion.size, self._links.relays_of(ask.node)
         idle = [r for r in relays if not self._queues(ask, r, sending.get(r, ()))]
         if relays and not idle:
             return Wait.QUEUED, self._queued_at[ask] + self._queue_limit_s(size, relays)
@@ -237,14 +231,14 @@ class Scheduler:
             for other in company().get(relay, ()):
                 if other.at > deadline:
                     break
-                if other.user != ask.user and alike(other.size, size):
+                if other.user != ask.node and alike(other.size, size):
                     return Wait.FOR_COMPANY, min(deadline, now + _CATCH_UP_S)
-        if not ask.opens or ask.user == self._loner:
+        if not ask.opens or ask.node == self._loner:
             return Wait.DUE, now
         latest = max([ask.at, *(a.at for a in arrivals if alike(a.portion.size, size))])
         return Wait.FOR_COMPANY, min(latest + _FOR_STRANGERS * alone_s, ask.at + window_s)
 
-    def _queues(self, ask: OpenAsk, relay: int, steps: Iterable[_Sending]) -> bool:
+    def _queues(self, ask: DownloadAsk, relay: int, steps: Iterable[_Sending]) -> bool:
         """Whether the portion would wait behind one of these steps. Helpers that outrun the
         server's link send most of a cached file, so it passes what only the server has to send."""
         helped = ask.cached and self._links.view(relay).helped_bytes_per_s > self._rate(relay)
@@ -257,32 +251,15 @@ class Scheduler:
         """A step of like size may be several times as long, and it may have many users."""
         return _MAX_QUEUED_S + LIKE_FACTOR * size / min(map(self._rate, relays))
 
-    def _step_of(self, leader: OpenAsk, free: Iterable[OpenAsk]) -> list[OpenAsk]:
-        chosen = {leader.user: leader}
+    def _step_of(self, leader: DownloadAsk, free: Iterable[DownloadAsk]) -> list[DownloadAsk]:
+        chosen = {leader.node: leader}
         for ask in () if self._goes_alone(leader) else free:
             if alike(ask.portion.size, leader.portion.size) and not self._goes_alone(ask):
-                chosen.setdefault(ask.user, ask)
+                chosen.setdefault(ask.node, ask)
         return neighbours(leader, [*chosen.values()], self._links.relays_of, _MAX_STEP_USERS)
 
-    def _goes_alone(self, ask: OpenAsk) -> bool:
-        return ask.user in self.slow and ask.portion.size > _LONG_BYTES
-
-    def _party_step(
-        self, heads: Sequence[OpenAsk], running: Sequence[Running], now: float
-    ) -> tuple[list[OpenAsk], float]:
-        """A party is a measurement: it starts when all have come, and keeps in step."""
-        if self._party:
-            size = max((ask.party for ask in heads), default=self._users)
-            ends_at = min(self._party.values()) + max(self._tuning.window_s, _PARTY_S)
-            if len(self._party) < min(size, self._users) and now < ends_at:
-                return [], ends_at
-            self._party.clear()
-        if any(ask.party for step in running for ask in step.downloads.values()):
-            return [], math.inf
-        if not heads:
-            return [], math.inf
-        chosen = [*{ask.user: ask for ask in reversed(heads)}.values()]
-        return neighbours(heads[0], chosen, self._links.relays_of, _MAX_PARTY_USERS), math.inf
+    def _goes_alone(self, ask: DownloadAsk) -> bool:
+        return ask.node in self.slow and ask.portion.size > _LONG_BYTES
 
     def _rate(self, relay: int) -> float:
         return self._links.view(relay).bytes_per_s or _FASTEST_BYTES_PER_S

@@ -1,18 +1,29 @@
 """Describes a step for its planner: who wants what, who holds it, and how the links are."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
 
 from srds.coding.model.demand import File
 from srds.common.model.intervals import Range
 from srds.common.model.network import Network
 from srds.common.store.catalogue import Stripe
-from srds.server.delivery.asks import OpenAsk
-from srds.server.delivery.fill_asks import FillPortion
+from srds.server.delivery.asks import DownloadAsk, FillAsk
 from srds.server.delivery.holdings import Holders
-from srds.server.delivery.planning import DownloadShape, FillShape, LinkState, Wanted
-from srds.server.delivery.rides import Ride
+from srds.server.delivery.overhearing import Overheard
+from srds.server.delivery.planning import LinkState, Purpose, StepShape, Wanted
+from srds.server.delivery.step import Choice
 from srds.server.library.edition import Edition
 from srds.server.links.links import Links
+
+
+class FillPortion(NamedTuple):
+    """A span of a stripe's addresses, and the asks that want it, each with what it has of it.
+    `number` is the entry's, when they asked."""
+
+    number: int
+    stripe: Stripe
+    span: Range
+    takers: list[tuple[FillAsk, tuple[Range, ...]]]
 
 
 class Shapes:
@@ -27,45 +38,46 @@ class Shapes:
     def of_downloads(
         self,
         edition: Edition,
-        asks: Sequence[OpenAsk],
-        stripes: Sequence[Stripe],
-        rides: Iterable[tuple[Ride, tuple[Range, ...]]],
-    ) -> DownloadShape:
+        asks: Sequence[DownloadAsk],
+        offers: Mapping[Overheard, tuple[Range, ...]],
+    ) -> Choice:
+        """`offers` has the stripes that others may overhear, with what they have of each."""
+        stripes = list(dict.fromkeys(ask.portion.stripe for ask in asks))
         places = {stripe.id: place for place, stripe in enumerate(stripes)}
-        wants = tuple(Wanted(a.user, places[a.portion.stripe.id], a.left_out) for a in asks)
-        riders = tuple(Wanted(ride.user, places[ride.stripe], had) for ride, had in rides)
-        party = any(ask.party for ask in asks)
-        aided = not any(ask.ask.unaided or ask.ask.distrust for ask in asks)
-        takers = {want.node for want in wants + riders}
+        wants = tuple(Wanted(a.node, places[a.portion.stripe.id], a.left_out) for a in asks)
+        listeners = tuple(Wanted(one.user, places[one.stripe], had) for one, had in offers.items())
+        aided = not any(ask.unaided for ask in asks)
+        takers = {want.node for want in wants + listeners}
         helpers = self._helpers_near(takers) if aided else set()
         # A user who distrusts the caches gets a plan that relies on neither its own nor a relay's.
-        trusted = (takers | helpers) - {ask.user for ask in asks if ask.ask.distrust}
-        doubted = {ask.ask.key for ask in asks if ask.ask.distrust}
+        trusted = (takers | helpers) - {ask.node for ask in asks if ask.message.distrust}
+        doubted = {ask.message.key for ask in asks if ask.message.distrust}
         first_relay = len(self._network.users)
         relays = range(first_relay, len(self._links.names))
         files = []
         for stripe in stripes:
             key = stripe.id.key
             storing = self.holders.caching(() if key in doubted else relays, edition.catalogue, key)
-            file = self._file(edition, stripe, trusted, set() if party else helpers)
+            file = self._file(edition, stripe, trusted, helpers)
             files.append(file._replace(stored_by=frozenset(n - first_relay for n in storing)))
-        # A party measures the plan for the network as it was described.
-        links = (
-            LinkState(self._links.alive, None) if party and aided else self.link_state(aided=aided)
-        )
-        return DownloadShape(edition.placement, links, tuple(files), wants, riders, party)
+        links = self.link_state(aided=aided)
+        shape = StepShape(edition.placement, links, tuple(files), wants, listeners=listeners)
+        return Choice(asks, stripes, shape, max(ask.portion.size for ask in asks), list(offers))
 
-    def of_filling(self, edition: Edition, portions: Sequence[FillPortion]) -> FillShape:
+    def of_filling(
+        self, edition: Edition, asks: Sequence[FillAsk], portions: Sequence[FillPortion]
+    ) -> Choice:
         wants = tuple(
             Wanted(ask.node, place, had)
             for place, portion in enumerate(portions)
             for ask, had in portion.takers
         )
-        aided = not any(ask.unaided for portion in portions for ask, _ in portion.takers)
+        aided = not any(ask.unaided for ask in asks)
         helpers = self._helpers_near({want.node for want in wants}) if aided else set()
         files = tuple(self._file(edition, one.stripe, helpers, helpers) for one in portions)
-        spans = tuple(portion.span for portion in portions)
-        return FillShape(edition.placement, self.link_state(aided=aided), files, spans, wants)
+        links, spans = self.link_state(aided=aided), tuple(one.span for one in portions)
+        shape = StepShape(edition.placement, links, files, wants, Purpose.FILL, spans=spans)
+        return Choice(asks, [one.stripe for one in portions], shape, sum(size for _, size in spans))
 
     def _helpers_near(self, nodes: Collection[int]) -> set[int]:
         helpers, users_of = self._links.helpers, self._network.users_of

@@ -4,31 +4,38 @@ import math
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from concurrent.futures import Future
-from enum import Enum, auto
+from typing import NamedTuple
 
 from srds.coding.delivery.steering import steer
 from srds.coding.model.plan import Message, Spread
 from srds.common.model.network import Network
-from srds.server.delivery.asks import HeldAsk, OpenAsk
+from srds.common.store.catalogue import Stripe
+from srds.server.delivery.asks import DownloadAsk, HeldAsk
 from srds.server.delivery.encoding import Encoder
-from srds.server.delivery.framing import Batch, Lane, Stream, lanes_of
-from srds.server.delivery.planning import StepPlan
+from srds.server.delivery.framing import Batch, Framer, Stream, streams_of
+from srds.server.delivery.overhearing import Overheard
+from srds.server.delivery.planning import Purpose, StepPlan, StepShape
 from srds.server.library.sources import SourceChangedError
 from srds.server.links.links import Links
 from srds.server.links.queue import LinkQueue, Priority, Sent
 from srds.server.links.windows import FrameLimit
 
 _EFFORT_PER_EXCERPT = 20_000  # Describing one takes about as long as sending this many bytes.
-# The server takes over a helper's lane that lasts this many times its planned time, and this more.
+# The server takes over from a helper that needs this many times its planned time, and this more.
 _LATE_FACTOR, _LATE_S = 2.0, 0.5
 _SHORT_STEP = 4  # A relay can buffer all of a step that is this many times within the allowance.
 _FILES_PER_FILL_FRAME = 32  # A node writes all of a frame's files in one turn of its loop.
 
 
-class Purpose(Enum):
-    DOWNLOAD = auto()
-    PARTY = auto()  # A measurement: its users stay in step, and its plan is sent as it is.
-    FILL = auto()
+class Choice(NamedTuple):
+    """A step that is to begin. Its `shape` describes these `stripes`, in their order. `size` is
+    the most that any node gets from it."""
+
+    asks: Sequence[HeldAsk]
+    stripes: Sequence[Stripe]
+    shape: StepShape
+    size: int
+    overheard: Sequence[Overheard] = ()
 
 
 OnUpload = Callable[[HeldAsk, bool], None]
@@ -36,140 +43,157 @@ OnUpload = Callable[[HeldAsk, bool], None]
 
 
 class Step:
-    """`asks` has the nodes that are still in the step. `riders` take some of its stripes unasked.
+    """`asks` has the nodes that are still in the step. `listeners` has the users who overhear
+    it, each with its stripes, and `present` has both kinds.
 
-    `lanes` is None until there is a plan, and `unsent` has the payload that is left, by relay. The
-    step is `held_up` while it waits for a user to take what it was sent, and not for a link.
+    `streams` is None until there is a plan, and `unsent` has the payload that is left, by relay.
+    The step is `held_up` while it waits for a user to take what it was sent, and not for a link.
     `fault` is set if a source file could not be read.
     """
 
     def __init__(
         self,
-        purpose: Purpose,
-        asks: Iterable[HeldAsk],
-        size: int,
+        choice: Choice,
         planning: Future[StepPlan],
         encoder: Encoder,
         links: Links,
         on_upload: OnUpload,
         now: float,
     ) -> None:
-        self.purpose, self.size, self.planning, self.began_at = purpose, size, planning, now
+        self.purpose, self.size = choice.shape.purpose, choice.size
+        self.fill, self.in_lockstep = self.purpose is Purpose.FILL, self.purpose is Purpose.PARTY
+        self.planning, self.began_at = planning, now
         self.encoder, self.links, self.on_upload = encoder, links, on_upload
-        self.asks = {ask.node: ask for ask in asks}
-        self.downloads = {node: ask for node, ask in self.asks.items() if isinstance(ask, OpenAsk)}
-        self.riders: set[int] = set()
-        self.present = set(self.asks)  # With the riders.
-        self.lanes: list[LaneSender] | None = None
+        self.asks = {ask.node: ask for ask in choice.asks}
+        self.downloads = {
+            node: ask for node, ask in self.asks.items() if isinstance(ask, DownloadAsk)
+        }
+        self.listeners: dict[int, list[Overheard]] = {}
+        for one in choice.overheard:
+            self.listeners.setdefault(one.user, []).append(one)
+        self.present = {*self.asks, *self.listeners}
+        self.streams: list[StreamSender] | None = None
         # A guess, until there is a plan.
-        self.unsent = {relay: size / 2 for node in self.asks for relay in links.relays_of(node)}
+        self.unsent = {
+            relay: self.size / 2 for node in self.asks for relay in links.relays_of(node)
+        }
         self.payload_bytes = self.uploaded_bytes = 0  # Sent by the server, and asked of helpers.
         self.served_bytes = 0  # What users get from the server's payload.
         self.held_up_s = 0.0
         self.fault: SourceChangedError | None = None
         self._blame_s: dict[int, float] = {}
         self._tended_at = self._late_at = now
-        self._replanned = False
+        self._replanned = self._was_held_up = False
 
     @property
     def held_up(self) -> bool:
-        return any(lane.held_up for lane in self.lanes or ())
+        return any(stream.held_up for stream in self.streams or ())
 
     @property
     def needs_helpers(self) -> bool:
         """Whether they have yet to be asked for something. Until there is a plan, they may be."""
-        return self.lanes is None or any(lane.helper is not None for lane in self.lanes)
+        return self.streams is None or any(stream.helper is not None for stream in self.streams)
 
     @property
     def server_links(self) -> Collection[int]:
         """The relays to which the server itself, and not a helper, has something left to send."""
-        if self.lanes is None:
+        if self.streams is None:
             return self.unsent.keys()
-        return {relay for lane in self.lanes if lane.helper is None for relay in lane.relays}
+        return {
+            relay for stream in self.streams if stream.helper is None for relay in stream.relays
+        }
 
-    def start(self, plan: StepPlan, riders: Iterable[int], now: float) -> None:
-        self.riders = set(riders)
-        self.present |= self.riders
+    @property
+    def messages_left(self) -> int:
+        return sum(stream.framer.messages_left for stream in self.streams or ())
+
+    def start(self, plan: StepPlan, now: float) -> None:
+        merged = {self.encoder.stripes[place][0].id for place in plan.merged}
+        for user, offered in list(self.listeners.items()):
+            self.listeners[user] = [one for one in offered if one.stripe in merged]
+            if not self.listeners[user]:
+                self.drop_listener(user)
         self._late_at = now + _LATE_FACTOR * plan.seconds + _LATE_S
-        self._send_by(plan.lanes)
+        self._send_by(plan.streams)
 
     def remove(self, node: int) -> None:
-        """Its ask is served, or ended. It may still be a rider."""
+        """Its ask is served, or ended. It may still be a listener."""
         del self.asks[node]
         self.downloads.pop(node, None)
-        if node not in self.riders:
+        if node not in self.listeners:
             self.present.discard(node)
 
-    def drop_rider(self, user: int) -> None:
-        self.riders.discard(user)
+    def drop_listener(self, user: int) -> None:
+        self.listeners.pop(user, None)
         if user not in self.asks:
             self.present.discard(user)
 
     def tend(self, now: float) -> bool:
-        """Account for the time that has passed, and say whether the lanes have changed."""
+        """Account for the time that has passed, and say whether the streams have changed, or
+        whether they are held up has."""
         waited_s, self._tended_at = now - self._tended_at, now
-        lanes, blamed = self.lanes or [], set[int]()
-        self.held_up_s += waited_s * self.held_up
-        for lane in lanes:
-            blamed |= lane.blamed
-            if lane.helper is not None and self._has_failed(lane, lane.helper, now):
-                lane.helper = None
+        streams, blamed = self.streams or [], set[int]()
+        was_held_up, self._was_held_up = self._was_held_up, self.held_up
+        self.held_up_s += waited_s * self._was_held_up
+        for stream in streams:
+            blamed |= stream.blamed
+            if stream.helper is not None and self._has_failed(stream, stream.helper, now):
+                stream.helper = None
         for user in blamed:
             self._blame_s[user] = self._blame_s.get(user, 0.0) + waited_s
-        if not self._replanned and all(lane.is_open for lane in lanes):
-            return False
+        if not self._replanned and all(stream.is_open for stream in streams):
+            return was_held_up != self._was_held_up
         self._replanned = False
-        self.lanes = [lane for lane in lanes if lane.is_open]
-        relays = {relay for lane in self.lanes for relay in lane.relays}
+        self.streams = [stream for stream in streams if stream.is_open]
+        relays = {relay for stream in self.streams for relay in stream.relays}
         self.unsent = {relay: left for relay, left in self.unsent.items() if relay in relays}
         return True
 
     def steer(self, network: Network) -> None:
         """Share out what the server has yet to send, for the links' rates in this network."""
-        if not self.lanes:
+        if not self.streams:
             return
         reached = {user for users in network.users_of for user in users}
         rest: list[Message | Spread] = []
         kept: list[Message | Spread] = []
-        for lane in self.lanes:
-            movable = lane.helper is None and lane.users <= reached and lane.is_connected
-            for one in lane.stream.rest():
-                own = one._replace(source=lane.helper) if isinstance(one, Message) else one
+        for stream in self.streams:
+            movable = stream.helper is None and stream.users <= reached and stream.is_connected
+            for one in stream.framer.rest():
+                own = one._replace(source=stream.helper) if isinstance(one, Message) else one
                 (rest if movable else kept).append(own)
-        self._send_by(lanes_of([*steer(network, rest), *kept], in_turns=bool(self.downloads)))
+        self._send_by(streams_of([*steer(network, rest), *kept], in_turns=bool(self.downloads)))
 
     def served(self) -> set[int]:
         """The nodes for whom nothing is left, even if a slower link is still busy."""
-        if self.lanes is None or (self.purpose is Purpose.PARTY and self.lanes):
+        if self.streams is None or (self.in_lockstep and self.streams):
             return set()
-        return self.present.difference(*(lane.users for lane in self.lanes))
+        return self.present.difference(*(stream.users for stream in self.streams))
 
     def slow_users(self, limit_s: float) -> list[int]:
         """Those who kept others waiting for longer than this, all told."""
         return [u for u, blame_s in self._blame_s.items() if blame_s > limit_s and u in self.asks]
 
-    def _send_by(self, lanes: Iterable[Lane]) -> None:
-        self.lanes, self.unsent = [LaneSender(self, lane) for lane in lanes], {}
+    def _send_by(self, streams: Iterable[Stream]) -> None:
+        self.streams, self.unsent = [StreamSender(self, stream) for stream in streams], {}
         self._replanned = True
-        for lane in self.lanes:
-            for relay, length in lane.lengths.items():
-                self.unsent[relay] = self.unsent.get(relay, 1.0) + length * (lane.helper is None)
+        for stream in self.streams:
+            for relay, length in stream.lengths.items():
+                self.unsent[relay] = self.unsent.get(relay, 1.0) + length * (stream.helper is None)
 
-    def _has_failed(self, lane: "LaneSender", helper: int, now: float) -> bool:
+    def _has_failed(self, stream: "StreamSender", helper: int, now: float) -> bool:
         if self.purpose is Purpose.DOWNLOAD and now > self._late_at + self.held_up_s:
             return True
-        return not all(self.links.can_upload(helper, relay, now) for relay in lane.relays)
+        return not all(self.links.can_upload(helper, relay, now) for relay in stream.relays)
 
 
-class LaneSender:
-    """One lane of a step, as its link's queue sees it. `blamed` users keep others waiting."""
+class StreamSender:
+    """One stream of a step, as its link's queue sees it. `blamed` users keep others waiting."""
 
-    def __init__(self, step: Step, lane: Lane) -> None:
-        filling = step.purpose is Purpose.FILL
-        self.stream = Stream(lane.messages, _FILES_PER_FILL_FRAME if filling else math.inf)
-        self.helper, self.users = lane.helper, lane.users
-        self.lengths, self.relays = lane.lengths, list(lane.lengths)
-        self.priority = Priority.FILL if filling else Priority.DOWNLOAD
+    def __init__(self, step: Step, stream: Stream) -> None:
+        self.framer = Framer(stream.messages, _FILES_PER_FILL_FRAME if step.fill else math.inf)
+        self.helper, self.users = stream.helper, stream.users
+        self.lengths, self.relays = stream.lengths, list(stream.lengths)
+        self.priority = Priority.FILL if step.fill else Priority.DOWNLOAD
         self.size_class = step.size.bit_length() // 3  # Sizes within a factor of 8.
         self.held_up = False
         self.blamed: set[int] = set()
@@ -192,18 +216,18 @@ class LaneSender:
 
     @property
     def is_open(self) -> bool:
-        return bool(self.stream and self.queues and not self.users.isdisjoint(self._step.present))
+        return bool(self.framer and self.queues and not self.users.isdisjoint(self._step.present))
 
     def send(self, now: float) -> Sent | None:
         step, links, nodes = self._step, self._links, self.nodes
         relays = [relay for relay in self.relays if relay in links.windows]
-        if not (self.stream and relays and nodes) or step.fault:
+        if not (self.framer and relays and nodes) or step.fault:
             return None
         if not (limit := self._frame_limit(relays, nodes, now)).total:
             return None
-        if not self._users_have_room(batch := self.stream.peek(limit), relays):
+        if not self._users_have_room(batch := self.framer.peek(limit), relays):
             return None
-        self.stream.pop()
+        self.framer.pop()
         try:
             size = (
                 self._send(batch, now)
@@ -228,16 +252,14 @@ class LaneSender:
 
     def _users_have_room(self, batch: Batch, relays: list[int]) -> bool:
         step, full = self._step, set[int]()
-        alone = len(step.present) == 1 and step.purpose is not Purpose.PARTY
+        alone = len(step.present) == 1 and not step.in_lockstep
         for relay in relays:
             window = self._links.windows[relay]
-            short = (
-                step.purpose is not Purpose.PARTY and _SHORT_STEP * step.size <= window.allowance
-            )
+            short = not step.in_lockstep and _SHORT_STEP * step.size <= window.allowance
             for user in batch.recipients.get(relay, ()):
                 if user in step.present and window.is_full(user, alone=alone):
-                    if user in step.riders:
-                        step.drop_rider(user)  # Nobody waits for a rider.
+                    if user in step.listeners:
+                        step.drop_listener(user)  # Nobody waits for a listener.
                     if user in step.asks and (alone or not short):
                         full.add(user)
         windows = [self._links.windows[relay] for relay in relays]

@@ -47,7 +47,7 @@ class Mishaps:
         if self._dropped_frames() > dropped:
             raise SrdsError("a node refused a frame that nothing had damaged")
         net.settle()
-        net.run_until(lambda: not net.server.delivery.downloads.asks.by_user, limit_s=5)
+        net.run_until(lambda: not net.server.delivery.asks.downloads, limit_s=5)
 
     def kill(self, node: str) -> None:
         self._stage.abandon(node)

@@ -111,13 +111,14 @@ def test_whole_files_are_cut_into_stripes_once(release, library, tmp_path, optio
 
 
 @on_releases("0.1.0")
-def test_up_serves_while_whole_files_are_cut_into_stripes(release, library, tmp_path):
+def test_up_cuts_whole_files_into_stripes(release, library, tmp_path):
     contents, state = make_library(library, [3 * MIB] * 16), tmp_path / "state"
     with up(release, library, state, "-H", 1, "-r", 1):
         pass
     with up(TODAY, library, state, "-H", 1, "-r", 1) as service:
         assert service.get("user-1", "file-1").body == contents["file-1"]
         wait_until(lambda: service.status()["ready"], 120, period_s=0.2)
+        assert service.status()["stripe_bytes"] > 0
         assert service.get("user-1", "file-2").body == contents["file-2"]
 
 

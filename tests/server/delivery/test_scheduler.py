@@ -9,7 +9,9 @@ from srds.common.model.settings import Tuning
 from srds.common.store.catalogue import Entry
 from srds.common.store.digest import block_count
 from srds.common.wire.messages import Ask
-from srds.server.delivery.asks import OpenAsk, OpenAsks
+from srds.server.delivery.asks import DownloadAsk
+from srds.server.delivery.book import AskBook
+from srds.server.delivery.party import Party
 from srds.server.delivery.scheduler import Scheduler
 from srds.server.links.links import LinkView
 from support.commands import MIB
@@ -38,7 +40,7 @@ class Bench:
     helped_bytes_per_s: float = 0.0
 
     def __post_init__(self):
-        self.asks, self.ids = OpenAsks(), count(1)
+        self.asks, self.ids = AskBook(self, send=None), count(1)
         self.scheduler = Scheduler(self.asks, self, self.tuning, len(PAPER.users))
 
     def relays_of(self, user):
@@ -54,22 +56,23 @@ class Bench:
         number = next(self.ids)
         entry = Entry(b"file", size, bytes([number]) * 32, stripe_bytes=stripe * (size > stripe))
         message = Ask("", number, number, entry.key, b"", 0, block_count(size), b"\0", party=party)
-        self.scheduler.on_ask(user, at, opens=True, party=party > 0)
-        self.asks.add(ask := OpenAsk(user, message, entry, "", at))
+        self.scheduler.on_ask(user, at, opens=True)
+        self.asks.add(ask := DownloadAsk(user, message, entry, "", at))
         return ask
 
     def run(self, ask, seconds):
         """The ask's step has this long left to send on each of its links."""
         ask.running = True
-        unsent = dict.fromkeys(self.relays_of(ask.user), seconds * RATE)
-        self.running.append(Running({ask.user: ask}, unsent, ask.portion.size))
+        unsent = dict.fromkeys(self.relays_of(ask.node), seconds * RATE)
+        self.running.append(Running({ask.node: ask}, unsent, ask.portion.size))
 
-    def next(self, now=0.0):
+    def next(self, now=0.0, chooser=None):
         """The next step's users, and when it starts if nothing else happens."""
         for _ in range(100):
-            asks, again = self.scheduler.next_step([*self.asks.heads()], self.running, now)
+            heads = [*self.asks.heads()]
+            asks, again = (chooser or self.scheduler).next_step(heads, self.running, now)
             if asks:
-                return [ask.user for ask in asks], now
+                return [ask.node for ask in asks], now
             now = again
         raise AssertionError("no step starts")
 
@@ -98,7 +101,7 @@ def test_the_window_is_the_upper_limit():
 
 
 def test_a_user_who_has_been_alone_does_not_wait(bench):
-    bench.asks.remove(bench.ask(0))
+    bench.asks.end(bench.ask(0), None)
     bench.ask(0, at=1.0)
     assert bench.next(1.0) == ([0], 1.0)
 
@@ -158,13 +161,13 @@ def test_a_lagging_user_sits_out_until_it_has_caught_up(bench):
 
 def test_a_user_who_keeps_coming_back_is_waited_for_and_one_who_did_not_is_not(bench):
     def served(at):
-        bench.asks.remove(ask := bench.ask(0, MIB, at=at))
+        bench.asks.end(ask := bench.ask(0, MIB, at=at), None)
         bench.scheduler.on_served(ask, at)
 
     served(at=0.0)
     waiting = bench.ask(1, MIB, at=-9)
     assert bench.next()[1] > 0
-    bench.asks.remove(waiting)
+    bench.asks.end(waiting, None)
     served(at=50.0)
     bench.ask(1, MIB, at=-9)
     assert bench.next(50.0) == ([1], 50.0)
@@ -183,6 +186,8 @@ def test_a_users_downloads_take_turns(bench):
 
 @pytest.mark.parametrize(("members", "starts_at"), [(3, 0.0), (2, 3.0)])
 def test_a_party_waits_for_its_members_within_a_limit(bench, members, starts_at):
+    party = Party(PAPER, bench.asks, bench, bench.tuning)
     for user, size in list(enumerate([100, MIB, 48 * MIB]))[:members]:
         bench.ask(user, size, party=3)
-    assert bench.next() == (list(range(members)), starts_at)
+        party.on_ask(user, 0.0)
+    assert bench.next(chooser=party) == (list(range(members)), starts_at)
