@@ -168,8 +168,7 @@ class Dispatcher:
 
     def _on_served(self, step: Step, node: int) -> None:
         """Nothing is left of the step for this node."""
-        if not step.fill:
-            self._downloads.on_served(step, node)
+        self._downloads.overhearing.on_sent(step.listeners.get(node, ()))
         step.drop_listener(node)
         if ask := step.asks.get(node):
             step.remove(node)
@@ -196,8 +195,7 @@ class Dispatcher:
         is_party = step.purpose is Purpose.PARTY
         limit_s = self.party.patience_s if is_party else self._node.tuning.slow_user_s
         for user in step.slow_users(limit_s):
-            if not step.fill:
-                self._downloads.on_slow(user)
+            self._node.log.info("%s is slow, and leaves a step", self._links.names[user])
             self._end([step.asks[user]], Ending())
 
     def _on_upload(self, ask: HeldAsk, forwarded: bool) -> None:

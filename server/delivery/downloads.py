@@ -12,18 +12,17 @@ from srds.server.delivery.overhearing import Overheard, Overhearing
 from srds.server.delivery.party import Party
 from srds.server.delivery.rounds import Rounds
 from srds.server.delivery.scheduler import Scheduler
-from srds.server.delivery.step import Choice, Step
+from srds.server.delivery.step import Choice
 from srds.server.library.edition import Edition
 
 _LONG_TURN_S = 2.0  # Where a stripe takes longer, a user's downloads take turns block by block.
-_KEEPING_UP = 0.2  # A slow user is forgiven after a step that was held up for less than this part.
 
 
 class Downloads(Chooser):
     def __init__(self, context: Context, rounds: Rounds, party: Party, users: int) -> None:
         super().__init__(context)
         self.scheduler = Scheduler(self._asks, self._links, self._node.tuning, users)
-        self._overhearing = Overhearing(self._asks, self._links)
+        self.overhearing = Overhearing(self._asks, self._links)
         self._rounds, self._party = rounds, party
 
     def accept(self, user: int, message: Ask, via: str, edition: Edition) -> DownloadAsk | Ending:
@@ -42,16 +41,6 @@ class Downloads(Chooser):
         if message.distrust:
             self._library.doubt(edition.sources[message.key])
         return DownloadAsk(user, message, entry, via, now, cached=edition.caches(entry))
-
-    def on_slow(self, user: int) -> None:
-        name = self._links.names[user]
-        self._node.log.warning("%s is slow, and is served alone until it keeps up", name)
-        self.scheduler.slow.add(user)
-
-    def on_served(self, step: Step, user: int) -> None:
-        self._overhearing.on_sent(step.listeners.get(user, ()))
-        if user in step.asks and step.held_up_s <= _KEEPING_UP * (self._node.now - step.began_at):
-            self.scheduler.slow.discard(user)
 
     def _crowd(self) -> int:
         return len(self._asks.downloads)
@@ -76,7 +65,7 @@ class Downloads(Chooser):
             ask.take_one_block()
         counts = self._library.publisher.tiering.counts
         counts.saw_step(len(asks), sum(ask.portion.size for ask in asks))
-        offers = self._overhearing.offers(asks, passing, now)
+        offers = self.overhearing.offers(asks, passing, now)
         return self._shapes.of_downloads(edition, asks, offers), now
 
     def _heads(self, now: float) -> list[DownloadAsk]:
@@ -84,7 +73,7 @@ class Downloads(Chooser):
         user's download."""
         while True:
             heads = list(self._asks.heads())
-            if not (ahead := list(filter(self._overhearing.may_skip, heads))):
+            if not (ahead := list(filter(self.overhearing.may_skip, heads))):
                 return heads
             for ask in ahead:
                 if not self._asks.advance(ask):

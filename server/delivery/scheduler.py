@@ -1,8 +1,10 @@
 """When the next step starts, and whose portions it codes together. There is no I/O here.
 
 A portion is held while its user is in a step of like size, or has yet to take what it was sent.
-Any other is in one of the states of `Wait`. One that is due starts a step, and takes with it every
-portion of like size that is not held. How steps share a link is for the link's queue to decide.
+Any other waits while each of its links has a step of like size to send, since that costs nothing,
+and then for company, if that should come soon enough to repay the wait. After that it is due: it
+starts a step, and takes with it every portion of like size that is not held. How steps share a
+link is for the link's queue to decide.
 
 Portions of very unlike size share little of an XOR, so they neither wait for nor hold up each
 other. That is how a small file passes a large one.
@@ -13,7 +15,6 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from enum import Enum, auto
 from typing import NamedTuple, Protocol
 
 from srds.coding.model.stripes import LIKE_FACTOR
@@ -25,7 +26,6 @@ from srds.server.links.links import LinkView
 
 _TINY_BYTES = 32 << 10  # All smaller portions count as alike.
 _PATIENT_BYTES = 64 << 10  # A smaller download never waits out the whole window.
-_LONG_BYTES = 4 << 20  # A relay cannot buffer a longer portion for a slow user.
 # The wait that company can repay, as a part of the time that the portion needs alone.
 _FOR_KNOWN, _FOR_STRANGERS = 0.75, 0.25
 # On faster links, bytes are still worth saving at this rate, for each link.
@@ -33,15 +33,8 @@ _FASTEST_BYTES_PER_S = 4e6
 _TURNAROUND_S = 0.4  # For a client to ask again, perhaps after a file that it has locally.
 _CATCH_UP_S = 0.05  # How often to look again while a user lags, or company is awaited.
 _ALONE_S = 5.0  # A user who alone began two downloads in this time expects no company.
-_MAX_QUEUED_S = 10.0  # Beyond a step's time. The portion then starts a step that shares the link.
 _MAX_STEP_USERS = 512  # A plan's cost grows faster than its users.
 _RECENT_ARRIVALS = 8  # Only the latest prolong the wait for strangers, which keeps a look cheap.
-
-
-class Wait(Enum):
-    QUEUED = auto()  # Each of its links has a step of like size to send, so waiting is free.
-    FOR_COMPANY = auto()  # A link could take it, but others should come soon enough to repay.
-    DUE = auto()
 
 
 class Running(Protocol):
@@ -96,10 +89,7 @@ def alike(one: int, other: int) -> bool:
 
 
 class Scheduler:
-    """`slow` users get long portions in steps of their own."""
-
     def __init__(self, asks: AskBook, links: LinkReadings, tuning: Tuning, users: int) -> None:
-        self.slow: set[int] = set()
         self._asks, self._links, self._tuning, self._users = asks, links, tuning, users
         self._returns: dict[int, _Return] = {}
         self._unreliable: set[int] = set()
@@ -142,8 +132,8 @@ class Scheduler:
                 sending[relay].add(own)
         again = now + _CATCH_UP_S if lagging else math.inf
         for ask in sorted(free, key=self._queued_at.__getitem__):
-            wait, until = self._wait(ask, sending, company, None if everyone else arrivals, now)
-            if wait is Wait.DUE or until <= now:
+            until = self._due_at(ask, sending, company, None if everyone else arrivals, now)
+            if until <= now:
                 return self._step_of(ask, free), now
             again = min(again, until)
         return [], again
@@ -197,29 +187,29 @@ class Scheduler:
                 by_relay.setdefault(relay, []).append(one)
         return by_relay
 
-    def _wait(
+    def _due_at(
         self,
         ask: DownloadAsk,
         sending: Mapping[int, set[_Sending]],
         company: Callable[[], Mapping[int, list[_Company]]],
         arrivals: Sequence[DownloadAsk] | None,
         now: float,
-    ) -> tuple[Wait, float]:
-        """The state of a portion that is not held, and when that ends at the latest.
+    ) -> float:
+        """When a portion that is not held is due, unless something changes.
 
-        `sending` has the steps on each link. `arrivals` are downloads that have
-        just begun, or None if nobody else could come."""
+        `sending` has the steps on each link. `arrivals` are downloads that have just begun, or
+        None if nobody else could come."""
         size, relays = ask.portion.size, self._links.relays_of(ask.node)
         idle = [r for r in relays if not self._queues(ask, r, sending.get(r, ()))]
         if relays and not idle:
-            return Wait.QUEUED, self._queued_at[ask] + self._queue_limit_s(size, relays)
-        if arrivals is None or self._goes_alone(ask):
-            return Wait.DUE, now
+            return math.inf
+        if arrivals is None:
+            return now
         window_s = self._tuning.window_s
         # Someone who lengthens the window wants bytes saved, whatever the wait.
         gathers = ask.opens and window_s > Tuning().window_s
         if gathers and size >= _PATIENT_BYTES:
-            return Wait.FOR_COMPANY, ask.at + window_s
+            return ask.at + window_s
         rate = sum(min(self._rate(relay), _FASTEST_BYTES_PER_S) for relay in relays)
         rate += sum(self._links.view(relay).helped_bytes_per_s for relay in relays)
         alone_s = size / (rate or _FASTEST_BYTES_PER_S)
@@ -232,11 +222,11 @@ class Scheduler:
                 if other.at > deadline:
                     break
                 if other.user != ask.node and alike(other.size, size):
-                    return Wait.FOR_COMPANY, min(deadline, now + _CATCH_UP_S)
+                    return min(deadline, now + _CATCH_UP_S)
         if not ask.opens or ask.node == self._loner:
-            return Wait.DUE, now
+            return now
         latest = max([ask.at, *(a.at for a in arrivals if alike(a.portion.size, size))])
-        return Wait.FOR_COMPANY, min(latest + _FOR_STRANGERS * alone_s, ask.at + window_s)
+        return min(latest + _FOR_STRANGERS * alone_s, ask.at + window_s)
 
     def _queues(self, ask: DownloadAsk, relay: int, steps: Iterable[_Sending]) -> bool:
         """Whether the portion would wait behind one of these steps. Helpers that outrun the
@@ -247,19 +237,12 @@ class Scheduler:
             for step in steps
         )
 
-    def _queue_limit_s(self, size: int, relays: Sequence[int]) -> float:
-        """A step of like size may be several times as long, and it may have many users."""
-        return _MAX_QUEUED_S + LIKE_FACTOR * size / min(map(self._rate, relays))
-
     def _step_of(self, leader: DownloadAsk, free: Iterable[DownloadAsk]) -> list[DownloadAsk]:
         chosen = {leader.node: leader}
-        for ask in () if self._goes_alone(leader) else free:
-            if alike(ask.portion.size, leader.portion.size) and not self._goes_alone(ask):
+        for ask in free:
+            if alike(ask.portion.size, leader.portion.size):
                 chosen.setdefault(ask.node, ask)
         return neighbours(leader, [*chosen.values()], self._links.relays_of, _MAX_STEP_USERS)
-
-    def _goes_alone(self, ask: DownloadAsk) -> bool:
-        return ask.node in self.slow and ask.portion.size > _LONG_BYTES
 
     def _rate(self, relay: int) -> float:
         return self._links.view(relay).bytes_per_s or _FASTEST_BYTES_PER_S

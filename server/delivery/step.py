@@ -62,8 +62,12 @@ class Step:
     ) -> None:
         self.purpose, self.size = choice.shape.purpose, choice.size
         self.fill, self.in_lockstep = self.purpose is Purpose.FILL, self.purpose is Purpose.PARTY
-        self.planning, self.began_at = planning, now
-        self.encoder, self.links, self.on_upload = encoder, links, on_upload
+        self.planning, self.encoder, self.links, self.on_upload = (
+            planning,
+            encoder,
+            links,
+            on_upload,
+        )
         self.asks = {ask.node: ask for ask in choice.asks}
         self.downloads = {
             node: ask for node, ask in self.asks.items() if isinstance(ask, DownloadAsk)
@@ -79,7 +83,7 @@ class Step:
         }
         self.payload_bytes = self.uploaded_bytes = 0  # Sent by the server, and asked of helpers.
         self.served_bytes = 0  # What users get from the server's payload.
-        self.held_up_s = 0.0
+        self._held_up_s = 0.0
         self.fault: SourceChangedError | None = None
         self._blame_s: dict[int, float] = {}
         self._tended_at = self._late_at = now
@@ -134,7 +138,7 @@ class Step:
         waited_s, self._tended_at = now - self._tended_at, now
         streams, blamed = self.streams or [], set[int]()
         was_held_up, self._was_held_up = self._was_held_up, self.held_up
-        self.held_up_s += waited_s * self._was_held_up
+        self._held_up_s += waited_s * self._was_held_up
         for stream in streams:
             blamed |= stream.blamed
             if stream.helper is not None and self._has_failed(stream, stream.helper, now):
@@ -181,7 +185,7 @@ class Step:
                 self.unsent[relay] = self.unsent.get(relay, 1.0) + length * (stream.helper is None)
 
     def _has_failed(self, stream: "StreamSender", helper: int, now: float) -> bool:
-        if self.purpose is Purpose.DOWNLOAD and now > self._late_at + self.held_up_s:
+        if self.purpose is Purpose.DOWNLOAD and now > self._late_at + self._held_up_s:
             return True
         return not all(self.links.can_upload(helper, relay, now) for relay in stream.relays)
 

@@ -1,6 +1,6 @@
 """The users who upload for their neighbours: what each owes, how fast it is, and its record.
 
-The server asks a helper for one frame at a time, under a ticket. A helper that keeps failing,
+The server asks a helper for one frame at a time, each with an id. A helper that keeps failing,
 stalls or sends wrong bytes is given a rest, which doubles each time. Plans then do without it.
 """
 
@@ -29,7 +29,7 @@ _BLAME_S = 5.0  # Complaints within this time are about one fault.
 _STRIKES, _LEFT_OUT_S = 3, 3600.0  # After so many such faults, it is left out for this long.
 
 
-class Ticket(NamedTuple):
+class OwedUpload(NamedTuple):
     """A frame that a helper owes. `recipients` has its bytes for each node, and `arrives_at` is
     when the ask should reach the helper. `settle` is told whether the frame was forwarded."""
 
@@ -43,19 +43,19 @@ class Ticket(NamedTuple):
 
 class Helper:
     """`cap` is the most that the user may upload, and `bytes_per_s` what it is planned at. It is
-    not used while it rests, or while it has `overdue` tickets: its uplink is still busy with those.
+    not used while it rests, or while it has `overdue` uploads: its uplink is still busy with those.
     """
 
     def __init__(self, cap: float, tuning: Tuning) -> None:
         self.cap = self.bytes_per_s = cap
         self.queue = LinkQueue(self)
-        self.tickets: dict[int, Ticket] = {}
-        self.overdue: dict[int, int] = {}  # The relay of each ticket that was given up on.
+        self.owed: dict[int, OwedUpload] = {}  # By id, which is the `ticket` of `AskUpload`.
+        self.overdue: dict[int, int] = {}  # The relay of each upload that was given up on.
         self.strikes = 0
         self.rests_until = -math.inf
         self._frame_bytes = tuning.frame_bytes
-        self._most_owed = 4 * tuning.window_frames * tuning.frame_bytes
-        self._owed = 0  # The bytes of all its tickets.
+        self._most_owed_bytes = 4 * tuning.window_frames * tuning.frame_bytes
+        self._owed_bytes = 0
         self._meter = Meter()
         self._failures = 0.0  # Those that it has yet to make up for.
         self._rest_s = _FIRST_REST_S
@@ -77,27 +77,27 @@ class Helper:
     def has_room(self, *, overdrawn: bool = False) -> bool:
         """It may always owe two frames, and more as far as it has shown that it can send them."""
         proven = max(2 * self._meter.bytes, 16 * MIN_FRAME_BYTES)
-        window = min(self.bytes_per_s * self._ahead_s, proven, self._most_owed)
-        return len(self.tickets) < 2 or (
-            self._owed < window and len(self.tickets) < MAX_OPEN_UPLOADS
+        window = min(self.bytes_per_s * self._ahead_s, proven, self._most_owed_bytes)
+        return len(self.owed) < 2 or (
+            self._owed_bytes < window and len(self.owed) < MAX_OPEN_UPLOADS
         )
 
-    def on_asked(self, number: int, ticket: Ticket) -> None:
-        self.tickets[number] = ticket
-        self._owed += ticket.size
-        self._ahead_s = _AHEAD_S + ticket.arrives_at - ticket.asked_at
+    def on_asked(self, number: int, upload: OwedUpload) -> None:
+        self.owed[number] = upload
+        self._owed_bytes += upload.size
+        self._ahead_s = _AHEAD_S + upload.arrives_at - upload.asked_at
 
-    def take(self, number: int) -> Ticket:
-        ticket = self.tickets.pop(number)
-        self._owed -= ticket.size
-        return ticket
+    def take(self, number: int) -> OwedUpload:
+        upload = self.owed.pop(number)
+        self._owed_bytes -= upload.size
+        return upload
 
-    def on_forwarded(self, ticket: Ticket, now: float) -> None:
-        meter, since = self._meter, max(self._answered_at, ticket.arrives_at)
+    def on_forwarded(self, upload: OwedUpload, now: float) -> None:
+        meter, since = self._meter, max(self._answered_at, upload.arrives_at)
         busy_s = max(now - since, 0.0)
-        if ticket.arrives_at >= self._answered_at:  # A lone frame's time is partly its journey.
-            busy_s = max(busy_s - _JOURNEY_S, min(busy_s, ticket.size / self.cap))
-        meter.add(ticket.size, busy_s, memory_s=2.0)
+        if upload.arrives_at >= self._answered_at:  # A lone frame's time is partly its journey.
+            busy_s = max(busy_s - _JOURNEY_S, min(busy_s, upload.size / self.cap))
+        meter.add(upload.size, busy_s, memory_s=2.0)
         self._answered_at = now
         slower = meter.busy_s >= _PROOF_S and meter.bytes < _SLOWER * self.cap * meter.busy_s
         self.bytes_per_s = max(meter.bytes / meter.busy_s, 1000.0) if slower else self.cap
@@ -111,7 +111,7 @@ class Helper:
             self.rest(now)
 
     def has_stalled(self, now: float) -> bool:
-        if not (oldest := next(iter(self.tickets.values()), None)):
+        if not (oldest := next(iter(self.owed.values()), None)):
             return False
         since = max(self._answered_at, oldest.arrives_at)
         return now > since + _STALLED_S + oldest.size / self.bytes_per_s

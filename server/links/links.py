@@ -14,13 +14,12 @@ from srds.common.model.units import parse_rate
 from srds.common.net.node import Node
 from srds.common.wire.messages import AskUpload, Credit, Data, WireMessage
 from srds.common.wire.packing import Buffer
-from srds.server.links.helpers import Helper, Ticket
+from srds.server.links.helpers import Helper, OwedUpload
 from srds.server.links.queue import LinkQueue
 from srds.server.links.rates import SteadyRates
 from srds.server.links.roster import Roster
 from srds.server.links.windows import Window
 
-_SILENT_S = 0.2  # A user that has taken nothing for this long is not about to catch up.
 _PACED_FRAME_S = 0.05  # Under a fill rate, a frame is about this long, and so is a burst.
 _LEAST_PACED_BYTES = 1024
 _RATES_PERIOD_S = 0.05
@@ -48,7 +47,7 @@ class Links:
     """`windows` and `queues` have the relays whose link from the server is up. `helpers` has the
     users who may upload. `rates` is what plans are made for."""
 
-    def __init__(self, network: Network, roster: Roster, server: Node, first_ticket: int) -> None:
+    def __init__(self, network: Network, roster: Roster, server: Node, first_upload: int) -> None:
         tuning = server.tuning
         self.names = (*network.users, *network.relays)
         self.numbers = {name: node for node, name in enumerate(self.names)}
@@ -57,8 +56,8 @@ class Links:
         self.helpers = {u: Helper(cap, tuning) for u, cap in enumerate(network.upload_rates) if cap}
         self.rates = SteadyRates(network.server_rates, network.upload_rates)
         self._network, self._roster, self._tuning, self._server = network, roster, tuning, server
-        self._tickets = itertools.count(first_ticket)
-        self._owing: dict[int, Helper] = {}  # By ticket.
+        self._upload_ids = itertools.count(first_upload)
+        self._owing: dict[int, Helper] = {}  # By the upload's id.
         self._rates_at = self._overworked_until = 0.0
         self._heard_in_turn: set[int] = set()
         self._helped = self._helped_rates()
@@ -96,10 +95,8 @@ class Links:
         longest = 0.0
         for relay in self.relays_of(user) if user < len(self._network.users) else ():
             if lag := self.windows[relay].lag(user):
-                path = self.windows[relay].paths[user]
-                if not path.bytes_per_s or now - path.taken_at > _SILENT_S:
-                    return math.inf
-                longest = max(longest, lag / path.bytes_per_s)
+                rate = self.windows[relay].paths[user].bytes_per_s
+                longest = max(longest, lag / rate if rate else math.inf)
         return longest
 
     def capacity(self, source: str, target: str) -> float:
@@ -123,7 +120,7 @@ class Links:
         else:
             del self.windows[relay], self.queues[relay]
             for helper in self.helpers.values():
-                self._void_tickets(helper, relay)
+                self._cancel_uploads(helper, relay)
 
     def on_credit(self, relay: int, credit: Credit, now: float) -> None:
         window = self.windows[relay]
@@ -159,12 +156,12 @@ class Links:
         now: float,
     ) -> int:
         """Have a helper send this frame through the relay. Returns the bytes of its payload."""
-        window, number = self.windows[relay], next(self._tickets)
+        window, number = self.windows[relay], next(self._upload_ids)
         size = sum(item.length for item in frame.items)
         arrives_at = now + max(window.link.drain_s, window.link.round_trip_s)
         self._owing[number] = self.helpers[user]
         self.helpers[user].on_asked(
-            number, Ticket(relay, size, recipients, now, arrives_at, settle)
+            number, OwedUpload(relay, size, recipients, now, arrives_at, settle)
         )
         window.ordered.update(recipients)
         self._server.send(self.relay_name(relay), AskUpload(self.names[user], number, frame))
@@ -199,8 +196,8 @@ class Links:
         for user, helper in self.helpers.items():
             if helper.has_stalled(now):
                 helper.rest(now)
-                for number in list(helper.tickets):
-                    helper.overdue[number] = helper.tickets[number].relay
+                for number in list(helper.owed):
+                    helper.overdue[number] = helper.owed[number].relay
                     self._settle(helper, number, forwarded=False)
             uploads[user] = helper.bytes_per_s * helper.is_usable(now)
         if changed := self.rates.follow(self._server_rates(), uploads):
@@ -235,24 +232,24 @@ class Links:
             return
         if helper.overdue.get(number) == relay:
             del helper.overdue[number], self._owing[number]
-        elif (ticket := helper.tickets.get(number)) and ticket.relay == relay:
+        elif (upload := helper.owed.get(number)) and upload.relay == relay:
             del self._owing[number]
             if forwarded:
-                helper.on_forwarded(ticket, now)
-                self.windows[relay].on_uploaded(ticket.recipients, ticket.asked_at)
+                helper.on_forwarded(upload, now)
+                self.windows[relay].on_uploaded(upload.recipients, upload.asked_at)
             else:
                 helper.on_failed(now)
             self._settle(helper, number, forwarded=forwarded)
 
-    def _void_tickets(self, helper: Helper, relay: int) -> None:
-        for number in [n for n, ticket in helper.tickets.items() if ticket.relay == relay]:
+    def _cancel_uploads(self, helper: Helper, relay: int) -> None:
+        for number in [n for n, upload in helper.owed.items() if upload.relay == relay]:
             del self._owing[number]
             self._settle(helper, number, forwarded=False)
         for number in [n for n, its in helper.overdue.items() if its == relay]:
             del helper.overdue[number], self._owing[number]
 
     def _settle(self, helper: Helper, number: int, *, forwarded: bool) -> None:
-        ticket = helper.take(number)
-        if window := self.windows.get(ticket.relay):
-            window.ordered.subtract(ticket.recipients)
-        ticket.settle(forwarded)
+        upload = helper.take(number)
+        if window := self.windows.get(upload.relay):
+            window.ordered.subtract(upload.recipients)
+        upload.settle(forwarded)

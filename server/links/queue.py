@@ -69,7 +69,7 @@ class Sender(Protocol):
         """Send one frame, unless there is none, or its recipients have no room for it."""
 
 
-class Room(Protocol):
+class LinkWindow(Protocol):
     def has_room(self, *, overdrawn: bool = False) -> bool:
         """Whether the link can take a frame: within its window, or within twice that."""
 
@@ -77,20 +77,20 @@ class Room(Protocol):
 class LinkQueue:
     """The turns on one link: from the server to a relay, or from a helper to its relays."""
 
-    def __init__(self, room: Room) -> None:
-        self.room = room
+    def __init__(self, window: LinkWindow) -> None:
+        self.window = window
         self._users = Turns()
         self._classes: dict[int, Turns] = defaultdict(Turns)  # By user.
         self._fill_debt = 0.0  # Bytes by which filling is beyond its trickle.
 
     def send_next(self, senders: Sequence[Sender], now: float) -> int:
         """Give the link to the first sender in turn that can use it. Returns the effort."""
-        if not self.room.has_room():
+        if not self.window.has_room():
             return 0
         for sender in sorted(senders, key=self._place) if senders[1:] else senders:
             # Links seldom have room at the same moment, so a frame for several overdraws the rest.
             queues = sender.queues
-            if all(queue.room.has_room(overdrawn=True) for queue in queues) and (
+            if all(queue.window.has_room(overdrawn=True) for queue in queues) and (
                 sent := sender.send(now)
             ):
                 for queue in queues:
@@ -111,7 +111,7 @@ class LinkQueue:
         return sender.priority, self._users.charged(user), user, own
 
     def _charge(self, sender: Sender, size: int) -> None:
-        """Only the user whose turn it was pays. The others in a coded frame ride free."""
+        """Only the user whose turn it was pays. The others in a coded frame pay nothing."""
         user = self._next_user(sender) if sender.priority is Priority.DOWNLOAD else -1
         self._classes[user].charge(sender.size_class, size)
         if user >= 0:

@@ -11,7 +11,7 @@ _LINK_SLACK_S, _USER_SLACK_S = 0.08, 0.3  # A user's path includes the link's qu
 # A frame is short in time, so that turns are short. But each costs processor time for each user,
 # and if that is what limits the rate, shrinking frames would only lower it further.
 _FRAME_S, _FRAME_BYTES_PER_USER = 0.04, 20 << 10
-_SLOWEST_BYTES_PER_S = 64_000  # That a party has to expect of a link.
+_SLOWEST_BYTES_PER_S = 64_000  # The slowest link that a measured round assumes.
 _RELAY_FRAMES = 128  # A relay holds its users' backlogs, so many users share this many frames.
 
 
