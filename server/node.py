@@ -36,7 +36,7 @@ from srds.server.delivery.replies import Replies
 from srds.server.library.edition import Edition
 from srds.server.library.sources import SourceChangedError
 from srds.server.links.links import Links
-from srds.server.links.queue import Sender, take_turns
+from srds.server.links.queue import FrameSender, take_turns
 from srds.server.links.roster import Roster
 from srds.server.origin.access import OriginAccess
 from srds.server.publishing.publisher import Publisher
@@ -184,7 +184,7 @@ class Server(Node):
             for fault in self._replies.make_indexes(edition) if may_fill else ():
                 library.source_changed(fault)
         pause = min(pause, delivery.work(), self.outlets.fill_pause_s(self.now))
-        senders: list[Sender] = [*self._replies.senders(may_fill=may_fill)]
+        senders: list[FrameSender] = [*self._replies.senders(may_fill=may_fill)]
         senders += delivery.senders(may_fill=may_fill)
         if library.origins:
             senders += library.origins.senders(self.outlets)

@@ -34,7 +34,7 @@ class Digested(Struct, frozen=True, array_like=True, gc=False):
         return self.digest[:16]
 
 
-class _FormatOne(Struct):
+class _DigestsFormatOne(Struct):
     format: Literal[1]
     files: list[Digested]
 
@@ -86,7 +86,7 @@ class Digests:
         self.by_name.update((file.name, file) for file in self._log.read())
         if not self.by_name:
             with contextlib.suppress(FormatError):
-                for old in unpack(load(DiskFolder(state), _FILE), _FormatOne).files:
+                for old in unpack(load(DiskFolder(state), _FILE), _DigestsFormatOne).files:
                     self.remember(old.name, old.fingerprint, old.digest)
 
     def begin(self, source: Source) -> Hashing:

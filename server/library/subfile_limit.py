@@ -14,7 +14,7 @@ from srds.common.store.storage import Folder, load
 from srds.common.wire.packing import FormatError, pack, unpack
 
 
-class _Stored(Struct):
+class _StoredLimit(Struct):
     format: Literal[1]
     max_subfiles: Annotated[int, Meta(ge=1)]
 
@@ -26,10 +26,12 @@ def with_subfile_limit(
     if settings.placement != "grouped" or settings.max_subfiles:
         return settings
     with contextlib.suppress(FormatError):
-        return replace(settings, max_subfiles=unpack(load(state, "subfiles"), _Stored).max_subfiles)
+        return replace(
+            settings, max_subfiles=unpack(load(state, "subfiles"), _StoredLimit).max_subfiles
+        )
     if state.fingerprint("catalogue"):
         return settings
     fitted = fitted_to_files(settings, network, sizes)
     if fitted.max_subfiles:
-        state.save("subfiles", pack(_Stored(1, fitted.max_subfiles)))
+        state.save("subfiles", pack(_StoredLimit(1, fitted.max_subfiles)))
     return fitted

@@ -83,7 +83,7 @@ class Capacity:
         self._last_rate = max(rate, 1.0) * queued
 
 
-class _Frame(NamedTuple):
+class _SentFrame(NamedTuple):
     size: int
     sent_at: float
     ahead: int  # Bytes in flight before it.
@@ -105,7 +105,7 @@ class Pace:
         self.capacity = Capacity()
         self.taken_at = -math.inf
         self._slack_s, self._max_window = slack_s, max_window
-        self._frames: deque[_Frame] = deque()
+        self._frames: deque[_SentFrame] = deque()
         self._since_long_pause = 0  # Bytes taken.
         self._probe()
 
@@ -146,7 +146,7 @@ class Pace:
     def on_sent(self, size: int, now: float) -> None:
         self._wake(now)
         forced = len(self._frames) == 1 and self.in_flight >= self.window
-        self._frames.append(_Frame(size, now, self.in_flight, forced))
+        self._frames.append(_SentFrame(size, now, self.in_flight, forced))
         self.in_flight += size
 
     def on_taken(self, count: int, now: float, *, read_late: bool = False) -> None:

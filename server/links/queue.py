@@ -47,7 +47,7 @@ class Sent(NamedTuple):
     effort: int
 
 
-class Sender(Protocol):
+class FrameSender(Protocol):
     """Something that has frames for a link, or for several at once."""
 
     @property
@@ -83,7 +83,7 @@ class LinkQueue:
         self._classes: dict[int, Turns] = defaultdict(Turns)  # By user.
         self._fill_debt = 0.0  # Bytes by which filling is beyond its trickle.
 
-    def send_next(self, senders: Sequence[Sender], now: float) -> int:
+    def send_next(self, senders: Sequence[FrameSender], now: float) -> int:
         """Give the link to the first sender in turn that can use it. Returns the effort."""
         if not self.window.has_room():
             return 0
@@ -98,10 +98,10 @@ class LinkQueue:
                 return max(sent.effort, 1)
         return 0
 
-    def _next_user(self, sender: Sender) -> int:
+    def _next_user(self, sender: FrameSender) -> int:
         return min(sender.nodes, key=self._users.charged, default=-1)
 
-    def _place(self, sender: Sender) -> tuple[int, float, int, int]:
+    def _place(self, sender: FrameSender) -> tuple[int, float, int, int]:
         if sender.priority is not Priority.DOWNLOAD:
             owed = sender.priority is Priority.FILL and self._fill_debt < 0
             charged = self._classes[-1].charged(sender.size_class)
@@ -110,7 +110,7 @@ class LinkQueue:
         own = self._classes[user].charged(sender.size_class)
         return sender.priority, self._users.charged(user), user, own
 
-    def _charge(self, sender: Sender, size: int) -> None:
+    def _charge(self, sender: FrameSender, size: int) -> None:
         """Only the user whose turn it was pays. The others in a coded frame pay nothing."""
         user = self._next_user(sender) if sender.priority is Priority.DOWNLOAD else -1
         self._classes[user].charge(sender.size_class, size)
@@ -121,10 +121,10 @@ class LinkQueue:
             self._fill_debt = size
 
 
-def take_turns(senders: Iterable[Sender], effort_limit: int, now: float, first: int) -> bool:
+def take_turns(senders: Iterable[FrameSender], effort_limit: int, now: float, first: int) -> bool:
     """Send a frame on each link that has room, until the effort is enough for one turn of the
     loop. Links are taken in rotation from the `first`. Says whether anything was sent."""
-    waiting: dict[LinkQueue, list[Sender]] = defaultdict(list)
+    waiting: dict[LinkQueue, list[FrameSender]] = defaultdict(list)
     for sender in senders:
         for queue in sender.queues:
             waiting[queue].append(sender)

@@ -28,7 +28,7 @@ from srds.server.origin.fetcher import Fetcher
 from srds.server.origin.lost_bodies import LostBodies
 from srds.server.origin.passing import PassingBody, PassingSender
 from srds.server.origin.replies import OriginError, RefusalError
-from srds.server.origin.resolver import Resolver
+from srds.server.origin.resolver import OriginResolver
 
 _MAX_ASKS, _MAX_PASSING = 10_000, 1000
 # A user repeats each open ask every second. A passing body is worth outlasting a broken link.
@@ -61,7 +61,7 @@ class Origins:
         self._node, self._store, self._access = node, feed.store, access
         self._signing_key = signing_key
         fetcher = Fetcher(feed, access.client, access.credentials)
-        self._resolver = Resolver(feed, fetcher, self._on_health)
+        self._resolver = OriginResolver(feed, fetcher, self._on_health)
         self.lost = LostBodies(node, feed, access, self._resolver)
         self._asks: dict[_AskId, _Ask] = {}
         self._passing: dict[_AskId, PassingBody] = {}

@@ -33,7 +33,7 @@ def bodies_log(state: Path) -> TableLog[Body]:
     return TableLog(DiskFolder(state), "origin-bodies", b"SRDB\1", Body)
 
 
-class Draft:
+class BodyDraft:
     """A body on its way to the disk. Its methods raise OSError."""
 
     def __init__(self, folder: DiskFolder, name: str) -> None:
@@ -55,7 +55,7 @@ class Bodies:
         self._folder, self._hashes = DiskFolder(state / "origin"), DiskFolder(state / "hashes")
         self._log = bodies_log(state)
         self._unsaved: list[Body] = []
-        self._drafts: set[Draft] = set()
+        self._drafts: set[BodyDraft] = set()
         self._numbers = itertools.count()
         self._now_s = now_s
         self._used_at = OrderedDict[bytes, float]()
@@ -91,11 +91,11 @@ class Bodies:
         path = os.fsencode(self._folder.path / (body.file if body else file.digest.hex()))
         return Source(file.name, path, file.fingerprint, None, file.digest, self._hashes)
 
-    def begin(self) -> Draft:
-        self._drafts.add(draft := Draft(self._folder, f".{next(self._numbers)}.draft"))
+    def begin(self) -> BodyDraft:
+        self._drafts.add(draft := BodyDraft(self._folder, f".{next(self._numbers)}.draft"))
         return draft
 
-    def keep(self, draft: Draft) -> bytes:
+    def keep(self, draft: BodyDraft) -> bytes:
         """Returns the body's digest. The draft must still be discarded."""
         digest = store_hashes(self._hashes, draft.hasher.hashes())
         if (key := digest[:16]) not in self.by_key:
@@ -105,7 +105,7 @@ class Bodies:
             self.used_bytes += on_disk(draft.size)
         return digest
 
-    def discard(self, draft: Draft) -> None:
+    def discard(self, draft: BodyDraft) -> None:
         self._drafts.discard(draft)
         with contextlib.suppress(OSError):
             draft.blob.close()

@@ -14,7 +14,7 @@ from srds.common.store.digest import BLOCK_BYTES
 from srds.server.library.contents import Contents
 from srds.server.library.sources import Source, SourceChangedError
 from srds.server.origin.migration import migrate
-from srds.server.origin.room import Room
+from srds.server.origin.room import DiskBudget
 from srds.server.origin.store import OriginStore
 from srds.server.popularity import Tiering
 
@@ -37,7 +37,7 @@ class OriginFeed:
         roots = {name.encode(): origins[name] for name in sorted(origins)}
         self.store = OriginStore(state, roots, lambda: wall_ns() / 1e9)
         limit_bytes = parse_bytes(tuning.origin_disk)
-        self.room = Room(self.store, limit_bytes, tiering.counts.requests, tiering.pins)
+        self.room = DiskBudget(self.store, limit_bytes, tiering.counts.requests, tiering.pins)
         self.excluded, self.version = Patterns(tuning.exclude), 0
         self._guarded = {n.encode() for n in with_credentials if n not in tuning.open_origins}
         self._changed_s: dict[bytes, float] = {}

@@ -15,7 +15,7 @@ from srds.common.model.text import quoted
 from srds.common.origin import caching, urls
 from srds.common.origin.fields import Fields
 from srds.common.origin.head import Head, OriginRequest
-from srds.server.origin.bodies import Draft
+from srds.server.origin.bodies import BodyDraft
 from srds.server.origin.feed import OriginFeed
 from srds.server.origin.hop import Hop
 from srds.server.origin.receiving import for_clients
@@ -206,7 +206,7 @@ class Fetcher:
         return passing
 
     async def _from_the_start(
-        self, draft: Draft | None, chunk: bytes, rest: AsyncIterator[bytes]
+        self, draft: BodyDraft | None, chunk: bytes, rest: AsyncIterator[bytes]
     ) -> AsyncIterator[bytes]:
         if draft:
             for offset in range(0, draft.size, _CHUNK_BYTES):
@@ -217,11 +217,11 @@ class Fetcher:
         async for later in rest:
             yield later
 
-    def _discard(self, draft: Draft) -> None:
+    def _discard(self, draft: BodyDraft) -> None:
         with self._store.lock:
             self._store.bodies.discard(draft)
 
-    def _put(self, hop: Hop, new: Stored, draft: Draft | None) -> Stored:
+    def _put(self, hop: Hop, new: Stored, draft: BodyDraft | None) -> Stored:
         """A body is named after its own URL if clients can ask for that, and else after the
         request. So it is where that request is pinned."""
         origin, target, olds = hop.request.origin, hop.request.target, self._stored_for(hop)

@@ -11,7 +11,7 @@ from srds.server.library.sources import Refusal, Source
 from srds.server.origin.access import OriginAccess
 from srds.server.origin.feed import OriginFeed
 from srds.server.origin.replies import RefusalError
-from srds.server.origin.resolver import Resolver
+from srds.server.origin.resolver import OriginResolver
 from srds.server.origin.stored import Stored
 
 _MAX_AT_ONCE = 32
@@ -26,7 +26,7 @@ class LostBodies:
     """Nodes that are refused ask again by themselves, so no answer waits here."""
 
     def __init__(
-        self, node: Node, feed: OriginFeed, access: OriginAccess, resolver: Resolver
+        self, node: Node, feed: OriginFeed, access: OriginAccess, resolver: OriginResolver
     ) -> None:
         self._node, self._feed, self._access, self._resolver = node, feed, access, resolver
         self._store, self._room = feed.store, feed.room

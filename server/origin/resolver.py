@@ -44,7 +44,7 @@ class _Fetch:
     progress_at: float = -math.inf
 
 
-class Resolver:
+class OriginResolver:
     """`on_health` hears, after each fetch, its origin and what is wrong there, if anything."""
 
     def __init__(

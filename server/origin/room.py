@@ -20,7 +20,7 @@ _RANKING_S, _RANKING_PARTS = 10.0, 16
 _UNKNOWN_SIZE_SHARE = 0.1  # How much of a full disk is cleared for a body of no stated length.
 
 
-class Room:
+class DiskBudget:
     """For any thread. `requests` gives how often each name was asked for: the least go first, and
     `pins` last. `dropped` collects the keys of the bodies that went."""
 

@@ -18,7 +18,7 @@ from srds.common.origin.fields import Fields
 from srds.common.origin.head import Head, HeadId
 from srds.common.origin.urls import path_of, unlisted_name
 from srds.server.library.digests import Digested
-from srds.server.origin.bodies import Bodies, Draft
+from srds.server.origin.bodies import Bodies, BodyDraft
 from srds.server.origin.stored import Row, Stored, responses_log
 from srds.server.origin.succession import as_successor, is_news
 
@@ -30,7 +30,7 @@ _log = logging.getLogger("srds").getChild(SERVER)
 
 
 @dataclass
-class Changes:
+class StoreChanges:
     """What is new for the catalogue, where None stands for what has gone. Files that `may_return`
     were refused or lost by their origin, so the caches should keep them for a while."""
 
@@ -40,7 +40,7 @@ class Changes:
     version: int = 0
 
 
-class _Former(NamedTuple):
+class _FormerBody(NamedTuple):
     """A body that no response has any more. It keeps a name while clients are reading it."""
 
     name: bytes
@@ -64,9 +64,9 @@ class OriginStore:
         self._by_resource: dict[bytes, tuple[Stored, ...]] = {}
         self._by_name: dict[bytes, HeadId] = {}
         self._by_key: dict[bytes, dict[HeadId, None]] = {}  # An ordered set for each body.
-        self._former: dict[bytes, _Former] = {}  # By key.
+        self._former: dict[bytes, _FormerBody] = {}  # By key.
         self._unsaved: set[HeadId] = set()
-        self._changes = Changes()
+        self._changes = StoreChanges()
 
     def load(self, excluded: Patterns) -> None:
         for stored in filter(None, {row.id: row.stored for row in self._log.read()}.values()):
@@ -94,7 +94,12 @@ class OriginStore:
             return [self.rows[one] for one in self._by_key.get(key, ())]
 
     def put(
-        self, new: Stored, draft: Draft | None, olds: list[Stored], listed: bytes, unlisted: bytes
+        self,
+        new: Stored,
+        draft: BodyDraft | None,
+        olds: list[Stored],
+        listed: bytes,
+        unlisted: bytes,
     ) -> Stored:
         """Store a response in place of the `olds`. Its body, if it has one, is called `listed` if
         that name is free, and else `unlisted`. Raises OSError."""
@@ -156,12 +161,12 @@ class OriginStore:
             if key in self._former:
                 self._end_former(key)
 
-    def take_changes(self) -> Changes:
+    def take_changes(self) -> StoreChanges:
         """What is new since the last call. It is stored now."""
         with self.lock:
             for key in [k for k in self._former if not self.bodies.was_used(k, _FORMER_VERSION_S)]:
                 self._end_former(key)
-            changes, self._changes = self._changes, Changes()
+            changes, self._changes = self._changes, StoreChanges()
             changes.version = self.version
             changed = [Row(one, self.rows.get(one)) for one in self._unsaved]
             self._unsaved = set()
@@ -173,7 +178,7 @@ class OriginStore:
                 _log.warning("cannot store the list of responses: %s", why)
             return changes
 
-    def _with_body(self, new: Stored, draft: Draft) -> Stored:
+    def _with_body(self, new: Stored, draft: BodyDraft) -> Stored:
         key = (digest := self.bodies.keep(draft))[:16]
         self.bodies.on_used([key])
         for other in filter(self.is_served, self.with_body(key)):
@@ -234,7 +239,7 @@ class OriginStore:
     def _keep_for_readers(self, old: Stored, *, may_return: bool) -> None:
         key = old.head.key
         if key and key not in self._by_key and key not in self._former:
-            self._former[key] = _Former(name := unlisted_name(old.head.name, key), may_return)
+            self._former[key] = _FormerBody(name := unlisted_name(old.head.name, key), may_return)
             self._announce_body(replace(old, head=replace(old.head, name=name)))
             self.bodies.on_used([key])
 

@@ -31,7 +31,7 @@ _Amount = Annotated[float, Meta(ge=0, le=1e19)]
 _Row = tuple[_Amount, _Amount, _Amount]  # A file's long count, its short one, and all its requests.
 
 
-class _Stored(Struct):
+class _StoredCounts(Struct):
     """docs/formats.md describes the fields."""
 
     format: Literal[1]
@@ -185,15 +185,15 @@ class RequestCounts:
         self._stored.reviewed_ns = self._wall_ns()
         self._save()
 
-    def _load(self) -> _Stored:
+    def _load(self) -> _StoredCounts:
         if self._folder and (data := load(self._folder, _FILE)):
             try:
-                return unpack(data, _Stored)
+                return unpack(data, _StoredCounts)
             except FormatError as error:
                 self._log.warning("counting requests from zero: %s", error)
                 with contextlib.suppress(OSError):
                     self._folder.rename(_FILE, f"{_FILE}.unread")
-        return _Stored(1)
+        return _StoredCounts(1)
 
     def _save(self) -> None:
         if not self._folder:
