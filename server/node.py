@@ -46,8 +46,8 @@ from srds.server.status.notices import Notices
 from srds.server.status.tier_status import TierWatch
 from srds.server.threads import Spawn
 
-# What one turn of the loop may send, in bytes. Planners take the interpreter from the loop, so it
-# does less while they run.
+# What one turn of the loop may send, in bytes. Planners' threads compete with the loop for the
+# interpreter, so it does less while they run.
 _TURN_EFFORT, _TURN_EFFORT_WHILE_PLANNING = 4 << 20, 512 << 10
 
 

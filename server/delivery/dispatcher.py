@@ -31,7 +31,7 @@ from srds.server.links.links import Links
 from srds.server.publishing.served import Library
 
 _TEND_S = 0.1  # How often a step that sends nothing is looked at, for slow users and helpers.
-_MAX_NODES_IN_PLANNING = 128  # Planners take the interpreter from the loop.
+_MAX_NODES_IN_PLANNING = 128  # Planners' threads compete with the loop for the interpreter.
 _MAX_STEERED_MESSAGES = 2000  # At each change of rates.
 # Filling can wait for its next step to follow the rates, unless a link is this many times slower.
 _FAR_SLOWER = 8

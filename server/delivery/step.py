@@ -62,12 +62,8 @@ class Step:
     ) -> None:
         self.purpose, self.size = choice.shape.purpose, choice.size
         self.fill, self.in_lockstep = self.purpose is Purpose.FILL, self.purpose is Purpose.PARTY
-        self.planning, self.encoder, self.links, self.on_upload = (
-            planning,
-            encoder,
-            links,
-            on_upload,
-        )
+        self.planning, self.encoder = planning, encoder
+        self.links, self.on_upload = links, on_upload
         self.asks = {ask.node: ask for ask in choice.asks}
         self.downloads = {
             node: ask for node, ask in self.asks.items() if isinstance(ask, DownloadAsk)
@@ -83,8 +79,8 @@ class Step:
         }
         self.payload_bytes = self.uploaded_bytes = 0  # Sent by the server, and asked of helpers.
         self.served_bytes = 0  # What users get from the server's payload.
-        self._held_up_s = 0.0
         self.fault: SourceChangedError | None = None
+        self._held_up_s = 0.0
         self._blame_s: dict[int, float] = {}
         self._tended_at = self._late_at = now
         self._replanned = self._was_held_up = False
@@ -133,8 +129,7 @@ class Step:
             self.present.discard(user)
 
     def tend(self, now: float) -> bool:
-        """Account for the time that has passed, and say whether the streams have changed, or
-        whether they are held up has."""
+        """Account for the time that has passed. Says whether `streams` or `held_up` has changed."""
         waited_s, self._tended_at = now - self._tended_at, now
         streams, blamed = self.streams or [], set[int]()
         was_held_up, self._was_held_up = self._was_held_up, self.held_up

@@ -28,7 +28,8 @@ _RATES_PERIOD_S = 0.05
 # lower than even a busy processor sends.
 _PROOF_S, _FAR_SLOWER, _SLOW_BYTES_PER_S = 1.0, 4, 1.5e6
 # If credits from this many relays pile up during one turn of the loop, the server is the limit.
-# For a while, the links then take no blame for late credits.
+# For a while, late credits then do not lower the links' measured rates. With thousands of users,
+# plans would otherwise be made again and again: see the benchmark `5000-users`.
 _CROWDED_RELAYS, _OVERWORKED_S = 8, 1.0
 # Past this rate the processors limit a download, so helpers keep a share of it.
 _FASTEST_BYTES_PER_S = 50e6
