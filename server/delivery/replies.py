@@ -9,12 +9,12 @@ from srds.common.wire.fill_messages import AskCatalogue, AskHashes, AskIndexes, 
 from srds.common.wire.messages import MAX_OPEN_ASKS
 from srds.common.wire.pages import PageWriter
 from srds.server.delivery.indexes import Indexed, Indexer
-from srds.server.delivery.threads import Spawn
 from srds.server.library.digests import block_hashes
 from srds.server.library.edition import Edition
 from srds.server.library.sources import SourceChangedError
 from srds.server.links.links import Links
 from srds.server.links.queue import LinkQueue, Priority, Sent
+from srds.server.threads import Spawn
 
 _EFFORT_PER_BYTE = 8  # A page may have to be packed and signed first.
 _LISTS_READ_AT_ONCE = 16  # A list of hashes that is not stored takes a read of its whole file.

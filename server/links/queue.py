@@ -47,7 +47,7 @@ class Sent(NamedTuple):
     effort: int
 
 
-class Sender(Protocol):
+class FrameSender(Protocol):
     """Something that has frames for a link, or for several at once."""
 
     @property
@@ -69,7 +69,7 @@ class Sender(Protocol):
         """Send one frame, unless there is none, or its recipients have no room for it."""
 
 
-class Room(Protocol):
+class LinkWindow(Protocol):
     def has_room(self, *, overdrawn: bool = False) -> bool:
         """Whether the link can take a frame: within its window, or within twice that."""
 
@@ -77,20 +77,20 @@ class Room(Protocol):
 class LinkQueue:
     """The turns on one link: from the server to a relay, or from a helper to its relays."""
 
-    def __init__(self, room: Room) -> None:
-        self.room = room
+    def __init__(self, window: LinkWindow) -> None:
+        self.window = window
         self._users = Turns()
         self._classes: dict[int, Turns] = defaultdict(Turns)  # By user.
         self._fill_debt = 0.0  # Bytes by which filling is beyond its trickle.
 
-    def send_next(self, senders: Sequence[Sender], now: float) -> int:
+    def send_next(self, senders: Sequence[FrameSender], now: float) -> int:
         """Give the link to the first sender in turn that can use it. Returns the effort."""
-        if not self.room.has_room():
+        if not self.window.has_room():
             return 0
         for sender in sorted(senders, key=self._place) if senders[1:] else senders:
             # Links seldom have room at the same moment, so a frame for several overdraws the rest.
             queues = sender.queues
-            if all(queue.room.has_room(overdrawn=True) for queue in queues) and (
+            if all(queue.window.has_room(overdrawn=True) for queue in queues) and (
                 sent := sender.send(now)
             ):
                 for queue in queues:
@@ -98,10 +98,10 @@ class LinkQueue:
                 return max(sent.effort, 1)
         return 0
 
-    def _next_user(self, sender: Sender) -> int:
+    def _next_user(self, sender: FrameSender) -> int:
         return min(sender.nodes, key=self._users.charged, default=-1)
 
-    def _place(self, sender: Sender) -> tuple[int, float, int, int]:
+    def _place(self, sender: FrameSender) -> tuple[int, float, int, int]:
         if sender.priority is not Priority.DOWNLOAD:
             owed = sender.priority is Priority.FILL and self._fill_debt < 0
             charged = self._classes[-1].charged(sender.size_class)
@@ -110,8 +110,8 @@ class LinkQueue:
         own = self._classes[user].charged(sender.size_class)
         return sender.priority, self._users.charged(user), user, own
 
-    def _charge(self, sender: Sender, size: int) -> None:
-        """Only the user whose turn it was pays. The others in a coded frame ride free."""
+    def _charge(self, sender: FrameSender, size: int) -> None:
+        """Only the user whose turn it was pays. The others in a coded frame pay nothing."""
         user = self._next_user(sender) if sender.priority is Priority.DOWNLOAD else -1
         self._classes[user].charge(sender.size_class, size)
         if user >= 0:
@@ -121,10 +121,10 @@ class LinkQueue:
             self._fill_debt = size
 
 
-def take_turns(senders: Iterable[Sender], effort_limit: int, now: float, first: int) -> bool:
+def take_turns(senders: Iterable[FrameSender], effort_limit: int, now: float, first: int) -> bool:
     """Send a frame on each link that has room, until the effort is enough for one turn of the
     loop. Links are taken in rotation from the `first`. Says whether anything was sent."""
-    waiting: dict[LinkQueue, list[Sender]] = defaultdict(list)
+    waiting: dict[LinkQueue, list[FrameSender]] = defaultdict(list)
     for sender in senders:
         for queue in sender.queues:
             waiting[queue].append(sender)

@@ -8,11 +8,12 @@ from srds.common.model.hours import Hours
 from srds.common.model.text import human_duration
 from srds.common.net.node import Node
 from srds.common.wire.messages import Report
-from srds.server.delivery.threads import Spawn
-from srds.server.library.publisher import Edition, Feedback, Publisher
+from srds.server.library.edition import Edition
 from srds.server.library.sources import Refusal, Source, SourceChangedError
 from srds.server.origin.access import OriginAccess
 from srds.server.origin.answers import Origins
+from srds.server.publishing.publisher import Feedback, Publisher
+from srds.server.threads import Spawn
 
 _SUBJECT = "/library"
 _SET_BACK_S = _SET_BACK_SHOWN_S = 86_400
@@ -46,19 +47,14 @@ class Library:
 
     @property
     def activity(self) -> str:
-        left = self.edition.unstriped_files if self.edition else 0
         if not self.in_hours and self._reports_missing():
             return self.publisher.activity or f"caches fill at {self.node.tuning.fill_hours}"
-        return self.publisher.activity or (
-            f"cutting {left:,} more files into stripes" if left else ""
-        )
+        return self.publisher.activity
 
     @property
     def ready(self) -> bool:
-        """Whether all of the library can be read, and every file has its final layout."""
-        if not self.edition or self.problem:
-            return False
-        return not self.edition.unstriped_files and not self.edition.catalogue.scope.gap
+        """Whether all of the library can be read."""
+        return bool(self.edition and not self.problem and not self.edition.catalogue.scope.gap)
 
     @property
     def in_hours(self) -> bool:

@@ -20,7 +20,7 @@ from srds.common.store.catalogue import Scope
 from srds.common.store.layered import Layered
 from srds.common.store.storage import DiskFolder
 from srds.server.library.contents import Contents
-from srds.server.library.digests import Digests, block_hashes
+from srds.server.library.digests import Digests
 from srds.server.library.edition import Edition
 from srds.server.library.folder_feed import FolderFeed
 from srds.server.library.intake import Intake
@@ -33,8 +33,6 @@ from srds.server.library.sources import Source, SourceChangedError
 from srds.server.library.subfile_limit import with_subfile_limit
 from srds.server.origin.feed import OriginFeed
 from srds.server.popularity import Tiering
-
-__all__ = ["Edition", "Feedback", "Publisher"]
 
 _LEAST_PAUSE_S = 0.1  # So that files that settle one after another share an edition.
 
@@ -59,7 +57,7 @@ class Publisher:
     """`exact` is for one measured round: it has the paper's placement for this very library,
     whatever the caches hold. `with_credentials` names the origins that have some.
 
-    `pause_s` is how long to wait before the next turn. Only `block_hashes`, `activity` and
+    `pause_s` is how long to wait before the next turn. Only `activity` and
     `tiering` are for other threads than the one that takes the turn. `origins` is there
     from the first turn on, if any are configured.
     """
@@ -98,10 +96,6 @@ class Publisher:
     def problem(self) -> str:
         """Why the library folder could not be read in the last turn, if that is so."""
         return self._feed.problem if self._feed else ""
-
-    def block_hashes(self, source: Source) -> bytes:
-        """The hashes of the file's blocks, end to end. Raises SourceChangedError."""
-        return block_hashes(source)
 
     def refresh(
         self, feedback: Feedback, tuning: Tuning, clock: Callable[[], float]
@@ -207,13 +201,13 @@ class Publisher:
 
     def _publish(self, feed: FolderFeed, now: float) -> None:
         contents, signer, placements = self._contents, self._signer, self._placements
-        old, unstriped = self._edition, len(self._moves.to_restripe)
+        old = self._edition
         origins = self.origins.origins() if self.origins else ()
         scope = Scope(tuple(sorted(feed.folder.loops.items())), feed.gap, origins)
         touched = (
             contents.touched_names or contents.touched_keys or contents.heads or signer.overtaken
         )
-        if old and not touched and (unstriped, scope) == (old.unstriped_files, old.catalogue.scope):
+        if old and not touched and scope == old.catalogue.scope:
             return
         sources = self._sources(feed.intake, now)
         used = {tier for tier, count in contents.tier_files.items() if count}
@@ -243,7 +237,6 @@ class Publisher:
             sources,
             tuple(signer.history),
             self._signing_key,
-            unstriped,
         )
         self._tidy(old)
         contents.touched_names, contents.touched_keys, contents.heads = set(), set(), {}
