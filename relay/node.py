@@ -1,9 +1,11 @@
 """The relay: it cuts each frame down to what each user needs, and adds what its cache holds.
-It forwards a helper's upload in the same way.
+It forwards a helper's upload in the same way. While the server is away, it stands in as a source.
 
 It queues nothing. The server sends for a user only while that user's backlog, which the relay
 passes up with its credit, is within a window.
 """
+
+from collections.abc import Callable
 
 from msgspec.structs import replace
 
@@ -16,7 +18,7 @@ from srds.common.store.storage import Disk
 from srds.common.sync.cache_keeper import CacheKeeper
 from srds.common.sync.replica import Replica
 from srds.common.wire.fields import StripeId
-from srds.common.wire.fill_messages import Pages
+from srds.common.wire.fill_messages import NeighbourAsk, Pages
 from srds.common.wire.messages import (
     Ask,
     AskUpload,
@@ -33,6 +35,7 @@ from srds.common.wire.origin_messages import Answer, NoAnswer, Passing
 from srds.common.wire.packing import Buffer, FormatError, unpack_ranges
 from srds.common.wire.upload_messages import Blame, Upload
 from srds.relay.forwarding import frames_for_users
+from srds.relay.stand_in.source import StandIn
 from srds.relay.uploads import OpenUploads
 
 _PASSED_UP_BYTES = 200_000  # What one user's credit counts for, at most, in timing the relay's.
@@ -49,22 +52,29 @@ class Relay(Node):
         disk: Disk,
         verify_key: bytes | None,
         first_ask: int,
+        wall_s: Callable[[], float],
     ) -> None:
         self._users = network.below(name)
         super().__init__(name, [SERVER], self._users, wires, tuning)
-        self.replica = Replica(self, disk, verify_key, first_ask, downloads_bytes=0)
+        self.replica = Replica(self, disk, verify_key, first_ask, wall_s, downloads_bytes=0)
+        self.replica.serves_neighbours = True
         self.store = self.replica.store
         self._keeper = CacheKeeper(self, self.replica)
         self._taken = dict.fromkeys(self._users, 0)  # Frames, as each user's credit counts them.
         self._sent_by_credit: dict[str, int] = {}  # Bytes sent to each, up to its last credit.
         self._uploads = OpenUploads()
         self._notices: dict[str, Notice] = {}
-        self._helpers = {user for user, _ in network.named_upload_links}
+        rates = dict(zip(network.users, network.upload_rates, strict=True))
+        self._upload_rates = {user: rates[user] for user in self._users if rates[user]}
+        self._stand_in: StandIn | None = None
+        self._last_offered = 0
 
     @property
     def _offered(self) -> int:
-        """The serial of the server's catalogue, or 0."""
-        return self.replica.fetcher.sources.get(SERVER, 0)
+        """The serial of the catalogue that users can have through this relay, or 0."""
+        if self.replica.outage.is_known:
+            return self.replica.serial_for_neighbours
+        return self.replica.outage.linked.get(SERVER, 0)
 
     def summary(self) -> NodeStatus:
         return self._keeper.summary("relay")
@@ -75,7 +85,10 @@ class Relay(Node):
             self._keeper.lose(SERVER)
             self._uploads = OpenUploads()
         else:
+            self.replica.on_neighbour(peer, 0)
             self._uploads.on_helper_lost(peer)
+            if self._stand_in:
+                self._stand_in.lose(peer)
             self._taken[peer] = 0
             self._report()  # At once: the server must see a link end even if it is back soon.
         self.links[SERVER].owe_credit(0, self.now)
@@ -86,16 +99,39 @@ class Relay(Node):
         elif isinstance(message, Credit):
             self._on_credit(peer, message)
         elif isinstance(message, Upload):
-            self.links[SERVER].owe_credit(0, self.now)
-            if frame := self._uploads.on_upload(peer, message):
-                self._forward(frame, payload)
+            self._on_upload(peer, message, payload)
+        elif isinstance(message, Pages):
+            self.replica.fetcher.on_pages(peer, message, payload)
         elif isinstance(message, UserRequest | Report) and message.node == peer:
-            doubted = isinstance(message, Ask) and message.distrust and message.key
-            if doubted and (entry := self.replica.entry_of(doubted)):
-                self.replica.disk_checks.doubt(entry)
-            self.send(SERVER, message)
+            self._on_request(message)
         else:
             raise FormatError(f"a user may not send this {type(message).__name__}")
+
+    def _on_request(self, message: UserRequest | Report) -> None:
+        replica = self.replica
+        if isinstance(message, Report) and message.node in self._upload_rates:
+            replica.on_neighbour(message.node, message.catalogue)
+        if (
+            isinstance(message, Ask)
+            and message.distrust
+            and (entry := replica.entry_of(message.key))
+        ):
+            replica.disk_checks.doubt(entry)
+        if not self._stand_in:
+            self.send(SERVER, message)
+        elif isinstance(message, Ask | NeighbourAsk):
+            self._stand_in.on_ask(message)
+        elif isinstance(message, Report):
+            self._stand_in.on_report(message)
+        elif isinstance(message, Blame):
+            self._stand_in.on_blame(message)
+
+    def _on_upload(self, helper: str, upload: Upload, payload: memoryview) -> None:
+        self.links[SERVER].owe_credit(0, self.now)
+        if self._stand_in:
+            self._stand_in.gathering.on_upload(helper, upload, payload)
+        elif frame := self._uploads.on_upload(helper, upload):
+            self._forward(frame, payload)
 
     def _on_credit(self, user: str, credit: Credit) -> None:
         link = self.links[user]
@@ -113,10 +149,10 @@ class Relay(Node):
                 else:
                     self.links[SERVER].owe_credit(0, self.now)
             case Offer():
-                if SERVER not in self.replica.linked or self._offered != message.catalogue:
+                if self.replica.outage.linked.get(SERVER) != message.catalogue:
                     self.beat_soon()
                 self.replica.on_offer(SERVER, message)
-                self._notices = message.notices
+                self._notices, self._stand_in = message.notices, None
             case Pages(node=self.name):
                 self.replica.fetcher.on_pages(SERVER, message, payload)
             case Over(node=self.name):
@@ -148,25 +184,39 @@ class Relay(Node):
 
     def _recall(self, stripe: StripeId, ranges: list[tuple[int, int]], into: memoryview) -> bool:
         try:
-            self.store.cache.gather(stripe, ranges, into)
+            if not (entry := self.replica.entry_of(stripe.key)):
+                raise NotCachedError
+            self.store.gather(entry, stripe, ranges, into)
         except NotCachedError:
             self.beat_soon()  # The server plans without this entry once it hears.
             return False
         return True
 
     def work(self) -> float:
-        return min(
-            self._keeper.work(), self.replica.work(), self.grant_credit(SERVER, self._credit)
-        )
+        pauses = [self.replica.watch_outage(), self._keeper.work()]
+        if self.replica.outage.is_known and not self._stand_in:
+            parts = self.replica, self._upload_rates, self._backlog, self._forward
+            self._stand_in = stand_in = StandIn(self, *parts)
+            self.replica.on_hashes = lambda key, _: stand_in.on_hashes(key)
+        if self._stand_in:
+            pauses.append(self._stand_in.work())
+            if self._offered != self._last_offered:
+                self.beat_soon()
+        return min(*pauses, self.replica.work(), self.grant_credit(SERVER, self._credit))
+
+    def _backlog(self, user: str) -> int:
+        return self.links[user].frames_out - self._taken[user]
 
     def _credit(self, seen: int) -> Credit:
-        behind = ((user, self.links[user].frames_out - n) for user, n in self._taken.items())
-        return Credit(seen, {user: count for user, count in behind if count}, *self._uploads.news())
+        behind = {user: count for user in self._users if (count := self._backlog(user))}
+        return Credit(seen, behind, *self._uploads.news())
 
     def heartbeat(self) -> None:
         self._report()
-        linked, clock_s = bool(self.replica.linked), self.replica.server_clock.time_s(self.now)
-        offer = Offer(linked, self._offered, "" if linked else self.problem, {}, clock_s or 0.0)
+        outage, clock_s = self.replica.outage, self.replica.server_clock.time_s(self.now) or 0.0
+        linked, self._last_offered = bool(outage.linked), self._offered
+        problem = "" if linked else self.problem
+        offer = Offer(linked, self._offered, problem, {}, clock_s, outage.seconds)
         for user in self._users:
             if linked and (notice := self._notices.get(user)):
                 own = Offer(False, 0) if notice.unknown else offer
@@ -176,5 +226,5 @@ class Relay(Node):
 
     def _report(self) -> None:
         users = {user: self.links[user].sent for user in self._users if self.links[user].up}
-        uploads = {user: self.links[user].received for user in users if user in self._helpers}
+        uploads = {user: self.links[user].received for user in users if user in self._upload_rates}
         self.send(SERVER, replace(self._keeper.report(SERVER), users=users, uploads=uploads))

@@ -14,11 +14,9 @@ from srds.common.model.status import NodeStatus, PlanSummary, Status
 from srds.common.net.node import Node, Wires
 from srds.common.store.catalogue import Catalogue
 from srds.common.wire.fill_messages import (
-    AskCatalogue,
-    AskHashes,
-    AskIndexes,
     AskParts,
     Holdings,
+    LibraryAsk,
     Requested,
 )
 from srds.common.wire.messages import (
@@ -132,7 +130,7 @@ class Server(Node):
         match message:
             case Ask() | AskParts():
                 self.delivery.on_ask(node, message, peer, edition)
-            case AskCatalogue() | AskHashes() | AskIndexes():
+            case _ if isinstance(message, LibraryAsk):
                 self._replies.on_ask(relay, message, edition)
             case Holdings():
                 readable = edition.descends_from(message.catalogue)

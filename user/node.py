@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from srds.common.model.network import Network
 from srds.common.model.settings import Tuning
-from srds.common.model.status import NodeStatus
+from srds.common.model.status import NodeStatus, OwnStatus
 from srds.common.model.text import printable, quoted
 from srds.common.model.units import CacheSize, parse_bytes
 from srds.common.net.node import Node, Wires
@@ -20,7 +20,7 @@ from srds.common.store.storage import Disk
 from srds.common.sync.cache_keeper import CacheKeeper
 from srds.common.sync.replica import Replica
 from srds.common.wire.fields import StripeId
-from srds.common.wire.fill_messages import Pages
+from srds.common.wire.fill_messages import AskCatalogue, AskHashes, AskHeld, Pages
 from srds.common.wire.messages import (
     AskUpload,
     Data,
@@ -36,6 +36,7 @@ from srds.user.decoding.decoder import Decoder
 from srds.user.errors import FetchError, NoSuchFileError
 from srds.user.origin.asks import OriginAsks
 from srds.user.origin.clock import Clock
+from srds.user.outage.stock import Stocktaking
 from srds.user.transfer.reader import Callback, Reader
 from srds.user.transfer.recent_wait import RecentWait
 from srds.user.transfer.request_tally import RequestTally
@@ -43,7 +44,6 @@ from srds.user.transfer.transfer import Transfer
 from srds.user.upload.helping import Helping
 
 _WATCH_S = 0.25
-_TIDY_S, _TIDY_ANYWAY_S = 5.0, 600.0  # After a change of the catalogue, and without one.
 # A catalogue that is on its way may say that a file has settled, so it is worth this many timeouts.
 _PATIENCE_WHILE_BEHIND = 3
 _READING_S = 10.0
@@ -82,12 +82,14 @@ class User(Node):
     ) -> None:
         super().__init__(name, network.above(name), [], wires, tuning)
         self.transfers: dict[bytes, Transfer] = {}
-        self.replica = Replica(self, disk, verify_key, first_ask, parse_bytes(tuning.downloads))
+        downloads_bytes = parse_bytes(tuning.downloads)
+        self.replica = Replica(self, disk, verify_key, first_ask, wall_s, downloads_bytes)
         self.replica.on_hashes = self._on_hashes
         self.store = self.replica.store
-        self._keeper = CacheKeeper(self, self.replica, self._is_fetching)
+        self._keeper = CacheKeeper(self, self.replica, self.transfers, self._is_fetching)
         upload_rate = network.upload_rates[network.users.index(name)]
         self.helping = Helping(self, self.replica, upload_rate)
+        self._stocktaking = Stocktaking(self, self.replica)
         self.tally = RequestTally(name)
         # One relay can be ahead of another by its link's window and the user's allowance.
         ahead_bytes = 12 * tuning.window_frames * (tuning.frame_bytes + (64 << 10))
@@ -98,8 +100,7 @@ class User(Node):
         # An ordered set of keys, so that paused clients cost nothing between two looks at all.
         self._due: dict[bytes, None] = {}
         self._readers: set[Reader] = set()
-        self._watch_at = self._tidied_at = 0.0
-        self._tidied = 0
+        self._watch_at = 0.0
         self.stated_cache = ""  # Its size in the configuration here, for the server to compare.
         self._wait = RecentWait()
         self._first_bytes = FirstBytes()
@@ -169,12 +170,15 @@ class User(Node):
         summary = replace(summary, wait_s=self._wait.seconds(self.now))
         return replace(summary, first_bytes=waits.count, first_byte_total_s=waits.total_s)
 
+    def own_status(self) -> OwnStatus:
+        return replace(super().own_status(), cut_off=self._stocktaking.status())
+
     def on_link(self, peer: str, up: bool) -> None:
+        self.replica.lose(peer)
         self._lose(peer)
 
     def _lose(self, relay: str) -> None:
         """It no longer leads to the server, or does so in a new session."""
-        self.replica.lose(relay)
         self._keeper.lose(relay)
         self.helping.lose(relay)
         self.origins.on_path_lost()
@@ -192,7 +196,7 @@ class User(Node):
                 self.replica.fetcher.on_pages(peer, message, payload)
             case Offer():
                 self._on_offer(peer, message)
-            case AskUpload() | Blame():
+            case AskUpload() | Blame() | AskCatalogue() | AskHashes() | AskHeld():
                 self.helping.on_message(peer, message)
             case Answer() | NoAnswer() | Passing():
                 self.origins.on_message(message, payload)
@@ -200,7 +204,7 @@ class User(Node):
                 raise FormatError(f"a relay may not send a {type(message).__name__}")
 
     def _on_offer(self, relay: str, offer: Offer) -> None:
-        if relay in self.replica.linked and not offer.linked:
+        if relay in self.replica.outage.linked and not offer.linked:
             self._lose(relay)
         self.replica.on_offer(relay, offer)
         if offer.problem:
@@ -217,14 +221,13 @@ class User(Node):
             self._keeper.filler.on_data(stripe, ranges, data, frame.helper)
 
     def work(self) -> float:
-        pauses = [self.grant_credit(relay) for relay in self.links]
+        pauses = [self.replica.watch_outage(), *map(self.grant_credit, self.links)]
         self.store.downloads.borrow(self._spare_cache_bytes())
         self._look_ups = [one for one in self._look_ups if not self._resolve(one)]
-        pauses.append(self.origins.work())
+        pauses += [self.origins.work(), self._stocktaking.work()]
         if self.now >= self._watch_at:
             self._watch_at = self.now + _WATCH_S
             self._due.update(dict.fromkeys(self.transfers))
-            self._tidy()
         for key in list(self._due):
             del self._due[key]
             self._advance(key)
@@ -270,14 +273,6 @@ class User(Node):
         total_s = self._first_bytes.total_s + sum(waits_s)
         self._first_bytes = FirstBytes(count, total_s, statistics.median(self._first_byte_s))
 
-    def _tidy(self) -> None:
-        """Remove what belongs to files that have left the library for good, or this node."""
-        serial, waited_s = self.replica.catalogue.serial, self.now - self._tidied_at
-        if serial and waited_s >= (_TIDY_S if serial != self._tidied else _TIDY_ANYWAY_S):
-            self._tidied, self._tidied_at = serial, self.now
-            self.store.downloads.retain(lambda key: bool(self.replica.entry_of(key)))
-            self.store.drop_unused_hashes(self.transfers)
-
     def _resolve(self, look_up: _LookUp) -> bool:
         """Answer it if its file is known, or known not to be there, or it has waited too long."""
         catalogue, name = self.replica.catalogue, quoted(look_up.name)
@@ -291,6 +286,9 @@ class User(Node):
             look_up.callback(FetchError(f"cannot find {name}: {catalogue.scope.gap}"))
         elif catalogue.serial and not self.replica.behind and not unsettled:
             look_up.callback(NoSuchFileError(f"the library has no file {name}"))
+        elif self.replica.outage.is_known and not self.replica.behind:  # No news can come.
+            why = f"cannot find {name}: {self.replica.why_no_server()}"
+            look_up.callback(catalogue.by_name.get(look_up.name) or FetchError(why))
         elif self.now - look_up.since <= self.tuning.request_timeout_s * patience:
             return False
         elif unsettled:
@@ -298,7 +296,7 @@ class User(Node):
                 FetchError(f"the source file {name} is still being written, or keeps changing")
             )
         else:
-            look_up.callback(FetchError(self.replica.why_no_source()))
+            look_up.callback(FetchError(self.replica.why_no_server()))
         return True
 
 

@@ -46,8 +46,13 @@ class Intervals:
         place = bisect_right(self._edges, offset)
         return not length or (place % 2 == 1 and self._edges[place] >= offset + length)
 
-    def first(self) -> Range:
-        return self._edges[0], self._edges[1] - self._edges[0]
+    def first_within(self, offset: int, length: int) -> Range | None:
+        """The first of the parts that `within` gives."""
+        edges, stop = self._edges, offset + length
+        place = bisect_right(edges, offset) // 2 * 2
+        if place == len(edges) or (start := max(edges[place], offset)) >= stop:
+            return None
+        return start, min(edges[place + 1], stop) - start
 
     def within(self, offset: int, length: int) -> list[Range]:
         """The parts of this range that are in the set."""

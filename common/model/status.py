@@ -156,12 +156,29 @@ class LinkEnd(Struct, frozen=True):
     received: ByteCounts
 
 
+class CutOff(Struct, frozen=True):
+    """A user cannot reach the server, and has not since this Unix time.
+
+    The servable files are those that it holds, or its neighbours who upload, or they together.
+    They are None until they have been counted, and `estimated` if only a sample was.
+    """
+
+    since_s: int
+    cause: str
+    files: int
+    library_bytes: int
+    servable_files: int | None
+    servable_bytes: int | None
+    estimated: bool
+
+
 class OwnStatus(Struct, frozen=True):
     """What one node knows of itself."""
 
     node: NodeStatus
     links: list[LinkEnd]
     format: Literal[1] = 1
+    cut_off: CutOff | None = None
 
 
 class PlanSummary(Struct, frozen=True):

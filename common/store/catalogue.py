@@ -161,7 +161,7 @@ class Catalogue:
     Every entry's number is below `numbers`. `stripe_bytes` is 0 if no file is striped anew.
 
     `heads` has the stored responses of origins, by resource. A file of an origin is served only
-    as the body of one of those.
+    as the body of one of those. `signature` is the server's, of all that (catalogue_sum.py).
     """
 
     def __init__(
@@ -169,7 +169,7 @@ class Catalogue:
     ) -> None:
         self.serial, self.numbers, self.stripe_bytes = serial, 0, 0
         self.tiers: dict[int, Tier] = {}
-        self.scope = Scope()
+        self.scope, self.signature = Scope(), b""
         self.by_name = Layered((entry.name, entry) for entry in entries)
         self.by_key = Layered((entry.key, entry) for entry in self.by_name.values())
         self.absent = Layered[Entry]()

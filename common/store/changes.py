@@ -23,7 +23,8 @@ class Change(Struct, frozen=True, gc=False):
 
     A name in `unsettled` keeps its entry, and one in `settled` is unsettled no more. A key is in
     at most one of `entries`, `absent` and `dropped`. `tiers` and `scope` are None if unchanged.
-    Each of `heads` replaces any with its id, and `removed_heads` are ids.
+    Each of `heads` replaces any with its id, and `removed_heads` are ids. `signature` is
+    that of the whole catalogue which results.
 
     In format 2, a name lost its entry when it became unsettled, and settled by getting one.
     """
@@ -45,6 +46,7 @@ class Change(Struct, frozen=True, gc=False):
     scope: Scope | None = None
     heads: tuple[Head, ...] = ()
     removed_heads: tuple[HeadId, ...] = ()
+    signature: Annotated[bytes, Meta(max_length=SIGNATURE_BYTES)] = b""
 
     @property
     def items(self) -> int:
@@ -82,7 +84,7 @@ class Change(Struct, frozen=True, gc=False):
 
     def apply(self, draft: Catalogue) -> None:
         draft.serial, draft.numbers = self.serial, self.numbers
-        draft.stripe_bytes = self.stripe_bytes
+        draft.stripe_bytes, draft.signature = self.stripe_bytes, self.signature
         if self.tiers is not None:
             draft.tiers = {tier.id: tier for tier in self.tiers}
         draft.scope = self.scope or draft.scope
@@ -142,6 +144,7 @@ def whole_pages(catalogue: Catalogue) -> Iterator[Change]:
             unsettled=tuple(unsettled[part]),
             absent=tuple(catalogue.absent[key] for key in keys[part]),
             heads=tuple(heads[part]),
+            signature=catalogue.signature,
             page=page,
             pages=len(parts),
         )
@@ -159,6 +162,11 @@ def seal(page: Change, signing_key: bytes | None) -> bytes:
     """A signature, then the page."""
     body = pack(page)
     return sign(body, signing_key) + body
+
+
+def unsigned(page: Change) -> bytes:
+    """As a neighbour sends it. It counts only as a part of a whole catalogue that is signed."""
+    return seal(page, None)
 
 
 def verified(sealed: Buffer, verify_key: bytes | None) -> bytes:

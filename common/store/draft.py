@@ -108,7 +108,7 @@ class Draft(Partial):
 
     def _note_progress(self) -> None:
         if self.index.last_index and (stripe_bytes := self.index.of_stripe(0)[0].size):
-            _, leading_bytes = self.known.first()
+            _, leading_bytes = self.known.first_within(0, self.size) or (0, 0)
             count = (leading_bytes - self.index.first) // stripe_bytes
             if count > self._whole_stripes:
                 self._whole_stripes = count

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 
 from blake3 import blake3
 
-from srds.common.model.intervals import Range
+from srds.common.model.intervals import Intervals, Range
 from srds.common.store.block_hashes import BlockHashes
 from srds.common.store.cache import Cache, NotCachedError
 from srds.common.store.catalogue import Entry, Stripe
@@ -18,6 +18,7 @@ from srds.common.store.digest import BLOCK_BYTES, block_count, block_range
 from srds.common.store.downloads import Downloads
 from srds.common.store.extent import Extent
 from srds.common.store.partial_stripe import PartialStripe
+from srds.common.store.remainders import Remainders
 from srds.common.store.storage import Disk
 from srds.common.store.whole_stripes import span_of
 from srds.common.wire.fields import StripeId
@@ -30,6 +31,7 @@ class Store:
     def __init__(self, disk: Disk, downloads_bytes: int) -> None:
         self.hashes = BlockHashes(disk.hashes, disk.downloads)
         self.cache = Cache(disk.cache)
+        self.remainders = Remainders(disk.state, self.cache.stamp)
         self.downloads = Downloads(disk.downloads, downloads_bytes)
 
     def has(self, entry: Entry, start: int, stop: int) -> bool:
@@ -86,13 +88,9 @@ class Store:
             with contextlib.suppress(NotCachedError):
                 in_file = [(start + offset, length) for offset, length in ranges]
                 return self.downloads.gather(entry, in_file, into)
-        if len(ranges) <= 1:
+        if stripe.stripe_bytes != entry.stripe_bytes or stripe.index >= entry.stripe_count:
             raise NotCachedError
-        position = 0
-        for offset, length in ranges:  # Some may be in the one place, and some in the other.
-            self.gather(entry, stripe, [(offset, length)], into[position : position + length])
-            position += length
-        return None
+        return self._gather_from_all(entry, entry.stripe(stripe.index), ranges, into)
 
     def compute_hashes(self, entry: Entry) -> Iterator[None]:
         """Hash a file that is here whole, a block at each step, unless its hashes come first."""
@@ -117,10 +115,36 @@ class Store:
                     break
                 yield
 
-    def drop_unused_hashes(self, being_read: Iterable[bytes]) -> None:
+    def tidy(self, being_read: Iterable[bytes]) -> None:
         """Hashes are kept only for files that are being read, or of which anything is held."""
+        self.remainders.forget_unassigned()
         used = self.downloads.keys() | {key.hex() for key in (*self.cache.assigned, *being_read)}
         self.hashes.retain(used)
+
+    def _gather_from_all(
+        self, entry: Entry, stripe: Stripe, ranges: list[Range], into: memoryview
+    ) -> None:
+        """Each part of a range may lie in another place."""
+        cached, downloaded = (
+            Intervals(self.cached(stripe)),
+            Intervals(self.downloaded(entry, stripe)),
+        )
+        remainder = self.remainders.of_stripe(entry, stripe)
+        remainder_at, position = stripe.size - len(remainder), 0
+        for offset, length in ranges:
+            stop = offset + length
+            while offset < stop:
+                if (run := cached.first_within(offset, stop - offset)) and run[0] == offset:
+                    self.cache.gather(stripe.id, [run], into[position:][: run[1]])
+                elif (run := downloaded.first_within(offset, stop - offset)) and run[0] == offset:
+                    in_file = [(stripe.offset + offset, run[1])]
+                    self.downloads.gather(entry, in_file, into[position:][: run[1]])
+                elif remainder_at <= offset < stripe.size:
+                    run = offset, min(stop, stripe.size) - offset
+                    into[position:][: run[1]] = remainder[offset - remainder_at :][: run[1]]
+                else:
+                    raise NotCachedError
+                offset, position = offset + run[1], position + run[1]
 
     def _is_download_right(self, entry: Entry, block: int) -> bool:
         offset, length = block_range(block, entry.size)

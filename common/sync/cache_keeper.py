@@ -1,19 +1,21 @@
 """Keeps a node's cache in line with the catalogue, and tells the server what it holds."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from fractions import Fraction
 
 from srds.common.model.status import NodeStatus, Role
 from srds.common.model.text import quoted
 from srds.common.net.node import Node
 from srds.common.sync.filler import Filler
+from srds.common.sync.remainder_fetcher import RemainderFetcher
 from srds.common.sync.replica import Replica
 from srds.common.sync.shortfall import Shortfall
 from srds.common.wire.fill_messages import Holdings
 from srds.common.wire.messages import Report
 
 _LOOK_FOR_LOSS_S = 5.0
+_TIDY_S, _TIDY_ANYWAY_S = 5.0, 600.0  # After a change of the catalogue, and without one.
 _STEP_ENTRIES = 2000  # Between two turns of the node's loop.
 # A `Holdings` message with few edges is sent at each change. A longer one keeps to this rate,
 # unless it tells of a loss.
@@ -24,23 +26,31 @@ class CacheKeeper:
     """A new catalogue is first applied to the cache, and then the cache is filled. What shrinks
     goes before what grows, so it never holds more than the larger of two catalogues gives it.
 
-    `is_fetching` says whether more of a file is about to be among the downloads.
+    `being_read` has the keys of files that clients have open, and `is_fetching` says whether more
+    of a file is about to be among the downloads.
     """
 
     def __init__(
-        self, node: Node, replica: Replica, is_fetching: Callable[[bytes], bool] = lambda _: False
+        self,
+        node: Node,
+        replica: Replica,
+        being_read: Collection[bytes] = (),
+        is_fetching: Callable[[bytes], bool] = lambda _: False,
     ) -> None:
         self._node, self._replica, self._cache = node, replica, replica.store.cache
         self._shortfall = Shortfall()
         self.filler = Filler(node, replica, self._shortfall, is_fetching)
+        self._remainder_fetcher = RemainderFetcher(node.name, replica)
         self._told: dict[str, tuple[int, int]] = {}  # By path: the last `Holdings` that it took.
-        self._look_at = self._tell_at = 0.0
-        self._applying, self._applied = False, 0
+        self._look_at = self._tell_at = self._tidied_at = 0.0
+        self._applying, self._applied, self._tidied = False, 0, 0  # The last two are serials.
+        self._being_read = being_read
         self._follow_catalogue()
 
     def report(self, path: str) -> Report:
         replica = self._replica
-        unfinished = self._applying or replica.hash_fetcher.is_filling
+        fetchers = replica.hash_fetcher, self._remainder_fetcher
+        unfinished = self._applying or any(one.is_filling for one in fetchers)
         return Report(
             node=self._node.name,
             catalogue=self._applied,
@@ -55,7 +65,7 @@ class CacheKeeper:
 
     def summary(self, role: Role) -> NodeStatus:
         offered = max(self._replica.fetcher.sources.values(), default=0)
-        return NodeStatus.of(self.report(""), role, bool(self._replica.linked), offered)
+        return NodeStatus.of(self.report(""), role, bool(self._replica.outage.linked), offered)
 
     def lose(self, path: str) -> None:
         if path in self._told:
@@ -67,9 +77,20 @@ class CacheKeeper:
         if (now := self._node.now) >= self._look_at:
             found = self._cache.drop_vanished(_STEP_ENTRIES)
             self._look_at = now if found else now + _LOOK_FOR_LOSS_S
+        self._tidy()
         pause = math.inf if self._applying else self.filler.work()
+        self._remainder_fetcher.work()
         self._tell_holdings()
         return pause
+
+    def _tidy(self) -> None:
+        """Remove what belongs to files that have left the library for good, or this node."""
+        replica, waited_s = self._replica, self._node.now - self._tidied_at
+        due_s = _TIDY_S if self._applied != self._tidied else _TIDY_ANYWAY_S
+        if self._applied and not self._applying and waited_s >= due_s:
+            self._tidied, self._tidied_at = self._applied, self._node.now
+            replica.store.downloads.retain(lambda key: bool(replica.entry_of(key)))
+            replica.store.tidy(self._being_read)
 
     def _follow_catalogue(self) -> None:
         if self._applied != self._replica.catalogue.serial:
@@ -136,6 +157,8 @@ class CacheKeeper:
             if not listed:
                 cache.discard_draft(key)
             self.filler.on_assigned(key, listed if lacking else None)
+            in_part = listed and stamp and shares[listed.tier] < 1
+            self._remainder_fetcher.on_assigned(key, listed if in_part else None)
         return found
 
     def _note_losses(self) -> None:

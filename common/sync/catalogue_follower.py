@@ -1,4 +1,4 @@
-"""Builds a node's catalogue from the signed pages that arrive, and stores them."""
+"""Builds a node's catalogue from the pages that arrive, and stores them."""
 
 from collections.abc import Iterator
 
@@ -6,8 +6,15 @@ from srds.common.model.errors import with_cure
 from srds.common.net.node import Node
 from srds.common.store.catalogue import Catalogue
 from srds.common.store.catalogue_file import CatalogueFile
-from srds.common.store.changes import Change, unseal
+from srds.common.store.catalogue_sum import signed_part, sum_of
+from srds.common.store.changes import Change, read_page, unseal, whole_pages
 from srds.common.store.storage import Folder
+from srds.common.wire.packing import FormatError
+from srds.common.wire.signing import SIGNATURE_BYTES, is_signed
+
+_MAX_UNSIGNED_BYTES = (
+    512 << 20
+)  # The most files that a library can have, with long names and heads.
 
 
 class CatalogueFollower:
@@ -21,16 +28,21 @@ class CatalogueFollower:
         self._draft: Catalogue | None = None
         self._draft_keys: list[bytes] = []
         self._under_way: Change | None = None  # The last page, if its change has more.
+        self._unsigned, self._unsigned_bytes = Catalogue(), 0
         self._rewriting = False
 
     def begin(self) -> None:
         """Forget what an earlier answer left unfinished."""
         self._draft, self._draft_keys, self._under_way = None, [], None
+        self._unsigned, self._unsigned_bytes = Catalogue(), 0
 
     def on_pages(self, pages: list[bytes]) -> bool:
         """Adopt the changes that are whole, and say whether any were. They share one draft."""
         for sealed in pages:
-            self._on_page(unseal(sealed, self._verify_key))
+            if self._verify_key and not any(sealed[:SIGNATURE_BYTES]):
+                self._on_unsigned(sealed[SIGNATURE_BYTES:])
+            else:
+                self._on_page(unseal(sealed, self._verify_key))
         if not self._draft or self._under_way:
             return False
         self.catalogue, self._draft = self._draft, None
@@ -40,6 +52,21 @@ class CatalogueFollower:
             self._rewriting = True
             self._node.chores.append(self._rewrite())
         return True
+
+    def _on_unsigned(self, data: bytes) -> None:
+        """Nothing of a neighbour's catalogue is used until all of it has come and is verified."""
+        page, whole = read_page(data), self._unsigned
+        self._unsigned_bytes += len(data)
+        if page.base or self._unsigned_bytes > _MAX_UNSIGNED_BYTES:
+            raise FormatError("a neighbour's catalogue is not a whole one, or is too large")
+        page.apply(whole)
+        if page.page + 1 < page.pages:
+            return
+        self.begin()
+        if not is_signed(signed_part(whole, sum_of(whole)), whole.signature, self._verify_key):
+            raise FormatError("the catalogue does not bear the server's signature")
+        for verified in whole_pages(whole):  # These have only what the signature covers.
+            self._on_page(verified)
 
     def _on_page(self, page: Change) -> None:
         if not page.follows(self._under_way):

@@ -6,7 +6,7 @@ ask ends, its owner looks at what is still lacking, and wants that.
 
 import itertools
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum, auto
 
@@ -17,6 +17,7 @@ from srds.common.wire.packing import FormatError
 from srds.common.wire.pages import PageReader
 
 _RETRY_S = 0.5  # So that a refusal is not answered by a flood of asks.
+_SILENT_NEIGHBOUR_S = 15.0  # Then its pages are not waited for, though its link lives.
 
 
 class Priority(IntEnum):
@@ -54,7 +55,9 @@ class Want:
 
     The answer is data, which comes by every path, and of which the owner says whether it was
     `fruitful`. Or it is pages, which come by one path: `on_pages` takes them, and says the same.
-    A source must have a catalogue of at least this `serial`.
+
+    A source must have a catalogue of at least this `serial`, and be among `via` if that has any.
+    A want that `needs_server` waits out an outage. `id` is that of its ask, once that is sent.
     """
 
     ask: Callable[[int], WireMessage]
@@ -63,6 +66,9 @@ class Want:
     subject: Hashable
     on_pages: Callable[[list[bytes]], bool] | None = None
     serial: int = 1
+    via: Collection[str] = ()
+    needs_server: bool = False
+    id: int = -1
     fruitful: bool = False
     ending: Ending = Ending.SERVED
     reason: str = ""
@@ -73,9 +79,9 @@ class _OpenAsk:
     """It went through `paths`. `Over` has come on those that are `heard`, and the first `Over` has
     told on which it is `awaited`."""
 
-    id: int
     want: Want
     paths: set[str]
+    heard_at: float
     heard: set[str] = field(default_factory=set)
     awaited: set[str] | None = None
     pages: PageReader = field(default_factory=PageReader)
@@ -83,15 +89,16 @@ class _OpenAsk:
 
 class Fetcher:
     """`sources` has the neighbours that answer asks, each with the serial of its catalogue.
-    `ids` numbers all of this node's asks."""
+    Unless the answers are `from_server`, each ask goes to one of them. `ids` numbers all of this
+    node's asks."""
 
     def __init__(self, node: Node, first_id: int) -> None:
         self.sources: dict[str, int] = {}
+        self.from_server = True
         self.ids = itertools.count(first_id)
         self._node = node
         self._unsent: dict[Priority, dict[Want, None]] = {priority: {} for priority in Priority}
         self._open: dict[int, _OpenAsk] = {}
-        self._ids: dict[Want, int] = {}
         self._for_clients = 0  # Of the open asks.
         self._paused_until: dict[Hashable, float] = {}
 
@@ -107,26 +114,31 @@ class Fetcher:
             self.add(want)
 
     def withdraw(self, want: Want) -> None:
-        self._unsent[want.priority].pop(want, None)
-        if want in self._ids:
-            self._close(self._open[self._ids[want]])
+        if want.id in self._open:
             self._node.beat_soon()  # The source stops sending once it hears.
+        self._close(want)
 
     def is_paused(self, subject: Hashable) -> bool:
         return subject in self._paused_until
 
     def open_ids(self, path: str) -> tuple[int, ...]:
-        """For a `Report` on this path. An ask for data may be answered on any."""
-        asks = self._open.values()
-        return tuple(ask.id for ask in asks if path in ask.paths or not ask.want.on_pages)
+        """For a `Report` on this path. The server may answer an ask for data on any."""
+        asks = self._open.items()
+        return tuple(n for n, ask in asks if path in ask.paths or self._takes_all_paths(ask.want))
 
-    def lose(self, path: str) -> None:
-        self.sources.pop(path, None)
-        for ask in list(self._open.values()):
-            ask.paths.discard(path)
-            if not ask.paths and ask.id in self._open:
-                self._end(ask, max(ask.want.ending, Ending.INTERRUPTED))
-            elif ask.id in self._open:
+    def set_sources(self, sources: Mapping[str, int], *, from_server: bool) -> None:
+        """An ask ends with the last of its paths."""
+        lost = {
+            path for path in self.sources if path not in sources or from_server != self.from_server
+        }
+        # Those that stay keep their order, by which they take turns.
+        self.sources = {path: 0 for path in self.sources if path not in lost} | dict(sources)
+        self.from_server = from_server
+        for number, ask in list(self._open.items()) if lost else ():
+            ask.paths -= lost
+            if number in self._open and not ask.paths:
+                self._end(ask.want, max(ask.want.ending, Ending.INTERRUPTED))
+            elif number in self._open:
                 self._end_if_over(ask)
 
     def on_over(self, path: str, over: Over) -> None:
@@ -135,20 +147,21 @@ class Fetcher:
         want = ask.want
         want.ending, want.reason = max(want.ending, Ending.of(over)), over.reason or want.reason
         ask.heard.add(path)
-        ask.awaited = ask.paths if want.on_pages else set(over.relays)
+        ask.awaited = set(over.relays) if self._takes_all_paths(want) else ask.paths
         self._end_if_over(ask)
 
     def on_pages(self, path: str, frame: Pages, payload: memoryview) -> None:
         ask = self._open.get(frame.ask)
         if not (ask and ask.want.on_pages and path in ask.paths):
             return
+        ask.heard_at = self._node.now
         try:
             ask.want.fruitful |= ask.want.on_pages(ask.pages.read(frame, payload))
         except FormatError as error:
             ask.want.reason = str(error)
-            self._end(ask, Ending.REFUSED)
+            self._end(ask.want, Ending.REFUSED)
             raise
-        if frame.last and ask.id in self._open:
+        if frame.last and frame.ask in self._open:
             ask.heard, ask.awaited = {path}, {path}
             self._end_if_over(ask)
 
@@ -157,24 +170,36 @@ class Fetcher:
         now = self._node.now
         if self._paused_until:
             self._paused_until = {one: at for one, at in self._paused_until.items() if at > now}
-        for priority, unsent in self._unsent.items() if self.sources else ():
+        for ask in () if self.from_server else list(self._open.values()):
+            if ask.want.on_pages and now - ask.heard_at > _SILENT_NEIGHBOUR_S:
+                ask.want.reason = "a neighbour does not answer"
+                self._end(ask.want, Ending.REFUSED)
+        for priority, unsent in self._unsent.items():
             most = _MOST_OPEN.get(priority, math.inf)
             for want in list(unsent) if self._for_clients < most else ():
-                if self._for_clients < most and not self.is_paused(want.subject):
+                if want in unsent and self._for_clients < most and not self.is_paused(want.subject):
                     self._send(want)
         return min(self._paused_until.values(), default=math.inf) - now
 
+    def _takes_all_paths(self, want: Want) -> bool:
+        return self.from_server and not want.on_pages
+
     def _send(self, want: Want) -> None:
-        if not (paths := [path for path, serial in self.sources.items() if serial >= want.serial]):
+        paths = [path for path, serial in self.sources.items() if serial >= want.serial]
+        if want.via and (self.from_server or not (paths := [p for p in paths if p in want.via])):
+            want.reason = "the neighbours who held it have gone"
+            self._end(want, Ending.REFUSED)
             return
-        if want.on_pages:  # It goes to the back, so that a bad path is not tried for ever.
+        if not paths or (want.needs_server and not self.from_server):
+            return
+        if not self._takes_all_paths(want):  # It goes to the back, so that another is tried next.
             paths = paths[:1]
             self.sources[paths[0]] = self.sources.pop(paths[0])
         del self._unsent[want.priority][want]
-        self._ids[want] = number = next(self.ids)
-        self._open[number] = _OpenAsk(number, want, set(paths))
+        want.id = next(self.ids)
+        self._open[want.id] = _OpenAsk(want, set(paths), self._node.now)
         self._for_clients += want.priority in _MOST_OPEN
-        message = want.ask(number)
+        message = want.ask(want.id)
         for path in paths:
             self._node.send(path, message)
 
@@ -185,15 +210,16 @@ class Fetcher:
         want = ask.want
         if want.ending < Ending.DELAYED and not want.fruitful:
             want.ending, want.reason = Ending.REFUSED, "the answers do not complete the file"
-        self._end(ask, want.ending)
+        self._end(want, want.ending)
 
-    def _end(self, ask: _OpenAsk, ending: Ending) -> None:
-        self._close(ask)
-        ask.want.ending = ending
+    def _end(self, want: Want, ending: Ending) -> None:
+        self._close(want)
+        want.ending = ending
         if ending >= Ending.DELAYED:
-            self._paused_until[ask.want.subject] = self._node.now + _RETRY_S
-        ask.want.on_end(ask.want)
+            self._paused_until[want.subject] = self._node.now + _RETRY_S
+        want.on_end(want)
 
-    def _close(self, ask: _OpenAsk) -> None:
-        del self._open[ask.id], self._ids[ask.want]
-        self._for_clients -= ask.want.priority in _MOST_OPEN
+    def _close(self, want: Want) -> None:
+        self._unsent[want.priority].pop(want, None)
+        if self._open.pop(want.id, None):
+            self._for_clients -= want.priority in _MOST_OPEN

@@ -134,7 +134,8 @@ class Filler:
                 self._want_indexes(batch)
 
         on_pages = functools.partial(self._on_indexes, batch)
-        batch.want = self._fetcher.add(Want(ask, on_end, Priority.BACKGROUND, batch, on_pages))
+        batch.want = Want(ask, on_end, Priority.BACKGROUND, batch, on_pages, needs_server=True)
+        self._fetcher.add(batch.want)
 
     def _on_indexes(self, batch: _Batch, pages: list[bytes]) -> bool:
         for page in pages:
@@ -162,7 +163,14 @@ class Filler:
             serial = self._replica.catalogue.serial
             return AskParts(self._node.name, number, serial, tuple(parts), unaided)
 
-        want = Want(ask, lambda _: self._close(batch), Priority.BACKGROUND, batch, fruitful=True)
+        want = Want(
+            ask,
+            lambda _: self._close(batch),
+            Priority.BACKGROUND,
+            batch,
+            needs_server=True,
+            fruitful=True,
+        )
         batch.state, batch.want = BatchState.ASKED, self._fetcher.add(want)
 
     def _still_wanted(self, batch: _Batch, parts: list[Part]) -> list[Part]:

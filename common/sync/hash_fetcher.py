@@ -1,7 +1,7 @@
 """Gets the block hashes of the files that a node reads or caches, so that they are kept with it."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 
 from srds.common.store.block_hashes import BlockHashes
@@ -36,10 +36,13 @@ class HashFetcher:
         wants = self._wants.values()
         return bool(self._for_the_cache) or any(w.priority is Priority.BACKGROUND for w in wants)
 
-    def want_now(self, entry: Entry) -> None:
+    def want_now(self, entry: Entry, via: Collection[str] = ()) -> None:
+        """`via` has the neighbours who hold them, if the server is away."""
+        want = self._wants.get(entry.key)
+        if want and want.needs_server and not self._fetcher.from_server:
+            self._fetcher.withdraw(self._wants.pop(entry.key))
         if entry.key not in self._wants:
-            self._add(_List(entry), Priority.WAITING)
-        self._fetcher.hurry(self._wants[entry.key])
+            self._add(_List(entry), Priority.WAITING, via)
 
     def want_later(self, entry: Entry) -> None:
         if not self._hashes.is_kept(entry):
@@ -51,7 +54,7 @@ class HashFetcher:
             if entry.key not in self._wants and not self._hashes.is_kept(entry):
                 self._add(_List(entry), Priority.BACKGROUND)
 
-    def _add(self, hashes: _List, priority: Priority) -> None:
+    def _add(self, hashes: _List, priority: Priority, via: Collection[str] = ()) -> None:
         key = hashes.entry.key
         want = Want(
             lambda number: AskHashes(self._node, number, key, len(hashes.received) // HASH_BYTES),
@@ -59,6 +62,8 @@ class HashFetcher:
             priority,
             subject=key,
             on_pages=functools.partial(self._on_pages, hashes),
+            via=via,
+            needs_server=priority is Priority.BACKGROUND,
         )
         self._wants[key] = self._fetcher.add(want)
 
@@ -72,6 +77,6 @@ class HashFetcher:
     def _on_ended(self, hashes: _List, want: Want) -> None:
         del self._wants[key := hashes.entry.key]
         if want.ending is Ending.INTERRUPTED and not want.fruitful:
-            self._add(hashes, want.priority)  # It goes on from where it is.
+            self._add(hashes, want.priority, want.via)  # It goes on from where it is.
         else:
             self._on_end(key, want.reason)

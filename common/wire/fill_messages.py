@@ -8,10 +8,12 @@ from typing import Annotated
 from msgspec import Meta
 
 from srds.common.wire.fields import Count, Key, Name, Record, Tagged
+from srds.common.wire.packing import unpack_ranges
 
 MAX_FILL_ENTRIES = 256
 MAX_PARTS = 1024
 MAX_COUNTED = 64
+MAX_HELD_KEYS = 64
 MAX_EDGES = 16_384
 
 
@@ -32,8 +34,44 @@ class AskHashes(Tagged, frozen=True):
     first_block: Count
 
 
+class AskHeld(Tagged, frozen=True):
+    """While the server is away: what is held of these files? A user asks its relay, which may tell
+    what it has heard within `max_age_s`. The relay asks its helpers."""
+
+    node: Name
+    id: Count
+    keys: Annotated[tuple[Key, ...], Meta(max_length=MAX_HELD_KEYS)]
+    max_age_s: float = 0.0
+
+
+class Held(Record, frozen=True):
+    """A page of the answer to `AskHeld`. `last` has the addresses that are held of the last stripe
+    and `each` those of every other, if the file is cut as `layout` says. `plain` has ranges of the
+    file itself."""
+
+    key: Key
+    layout: bytes
+    has_hashes: bool
+    each: bytes
+    last: bytes
+    plain: bytes
+
+    def __post_init__(self) -> None:
+        for ranges in (self.each, self.last, self.plain):
+            unpack_ranges(ranges)  # So that a fault shows when the page is read.
+
+
 class AskIndexes(Tagged, frozen=True):
     """A node wants the `Index` of these entries: each is a key, and its number in the catalogue."""
+
+    node: Name
+    id: Count
+    catalogue: Count
+    entries: Annotated[tuple[tuple[Key, Count], ...], Meta(max_length=MAX_FILL_ENTRIES)]
+
+
+class AskRemainders(Tagged, frozen=True):
+    """A node wants the `Remainder` of these entries, which are named as in `AskIndexes`."""
 
     node: Name
     id: Count
@@ -110,8 +148,13 @@ class Pages(Tagged, frozen=True):
         return sum(part.length for part in self.parts)
 
 
-PagedAsk = AskCatalogue | AskHashes | AskIndexes
-"""What is answered with `Pages`."""
+NeighbourAsk = AskCatalogue | AskHashes | AskHeld
+"""What relays and helpers answer with `Pages` while the server is away."""
+
+LibraryAsk = AskCatalogue | AskHashes | AskIndexes | AskRemainders
+"""What the server answers with `Pages`."""
+
+PagedAsk = NeighbourAsk | LibraryAsk
 
 FillRequest = PagedAsk | AskParts | Holdings | Requested
 """All that goes up, from `node`."""

@@ -55,6 +55,9 @@ class Offer(Tagged, frozen=True):
     A relay that cannot reach the server gives its `problem`, so that clients learn the cause.
     The server adds `notices`, each of which the relay passes to its user as the `problem`.
     `clock_s` is the server's Unix time, or 0 if the relay has not heard it.
+
+    Once the server is known to be away, `away_s` says for how long. The relay then answers asks
+    itself, and `catalogue` is its own.
     """
 
     linked: bool
@@ -62,6 +65,7 @@ class Offer(Tagged, frozen=True):
     problem: Text = ""
     notices: dict[Name, Notice] = field(default_factory=dict)
     clock_s: float = 0.0
+    away_s: Annotated[float, Meta(ge=0, le=1e9)] = 0.0
 
 
 class Report(Tagged, frozen=True):
@@ -107,7 +111,8 @@ class Ask(Tagged, frozen=True):
     `stop_block` up to `reach_block`. Those come unasked, and no `Over` follows them.
 
     After a block that did not match its hash, `unaided` asks for no helper's bytes, and
-    `distrust` for a plan that relies on no cache at all.
+    `distrust` for a plan that relies on no cache at all. While the server is away, there are only
+    helpers, and `avoid` names one who is to send only what no other has.
     """
 
     node: Name
@@ -122,6 +127,7 @@ class Ask(Tagged, frozen=True):
     party: Count = 0
     reach_block: Count = 0
     unaided: bool = False
+    avoid: Name = ""
 
 
 class Over(Tagged, frozen=True):

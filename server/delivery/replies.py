@@ -1,14 +1,22 @@
-"""Answers that are no file's bytes: the catalogue, block hashes, and cache entries' indexes."""
+"""Answers that are no file's bytes: the catalogue, block hashes, indexes and remainders."""
 
 import functools
 from collections.abc import Callable, Collection, Iterable, Sequence
 from concurrent.futures import Future
 
 from srds.common.store.digest import hash_pages
-from srds.common.wire.fill_messages import AskCatalogue, AskHashes, AskIndexes, PagedAsk
+from srds.common.wire.fill_messages import (
+    AskCatalogue,
+    AskHashes,
+    AskIndexes,
+    AskRemainders,
+    LibraryAsk,
+    PagedAsk,
+)
 from srds.common.wire.messages import MAX_OPEN_ASKS
 from srds.common.wire.pages import PageWriter
 from srds.server.delivery.indexes import Indexed, Indexer
+from srds.server.delivery.remainders import remainder_pages
 from srds.server.library.digests import block_hashes
 from srds.server.library.edition import Edition
 from srds.server.library.sources import SourceChangedError
@@ -68,8 +76,8 @@ class Replies:
         self._ready: list[Reply] = []
         self._to_hash: dict[bytes, list[tuple[Reply, AskHashes]]] = {}  # By key.
         self._hashing: dict[bytes, Future[bytes]] = {}
-        self._to_index: dict[Reply, AskIndexes] = {}
-        self._indexing: tuple[Reply, Future[Indexed]] | None = None
+        self._to_read: dict[Reply, AskIndexes | AskRemainders] = {}
+        self._reading: tuple[Reply, Future[Indexed]] | None = None
         self._indexer = Indexer()
 
     def senders(self, *, may_fill: bool) -> list[Reply]:
@@ -83,9 +91,9 @@ class Replies:
 
     def awaiting_indexes(self) -> set[int]:
         """The nodes for which the library has yet to be read."""
-        return {reply.node for reply in self._to_index}
+        return {reply.node for reply in self._to_read if reply.fill}
 
-    def on_ask(self, relay: int, ask: PagedAsk, edition: Edition) -> None:
+    def on_ask(self, relay: int, ask: LibraryAsk, edition: Edition) -> None:
         reply = Reply(self._links, relay, ask)
         own = self._open.setdefault((relay, reply.node), {})
         if ask.id in own or len(own) >= 2 * MAX_OPEN_ASKS:
@@ -96,7 +104,7 @@ class Replies:
         elif isinstance(ask, AskHashes):
             self._to_hash.setdefault(ask.key, []).append((reply, ask))
         elif edition.descends_from(ask.catalogue):
-            self._to_index[reply] = ask
+            self._to_read[reply] = ask
         else:
             self._answer(reply, [])
 
@@ -105,7 +113,7 @@ class Replies:
         own = self._open.get((relay, node), {})
         for number in own.keys() - ids:
             own[number].done = True
-            self._to_index.pop(own.pop(number), None)
+            self._to_read.pop(own.pop(number), None)
 
     def on_paths_lost(self, relay: int, nodes: Collection[int]) -> None:
         for node in nodes:
@@ -114,20 +122,27 @@ class Replies:
     def work(self, edition: Edition, *, may_fill: bool) -> None:
         """Take up the answers that are ready, and start on the next."""
         self._make_hashes(edition)
-        while may_fill and (self._indexing or self._to_index):
-            if not self._indexing:
-                reply, ask = next(iter(self._to_index.items()))
-                make = functools.partial(self._indexer.pages, edition, ask)
-                self._indexing = reply, self._spawn(make)
-            reply, made = self._indexing
+        while reading := self._reading or self._start_reading(edition, may_fill=may_fill):
+            reply, made = self._reading = reading
             if not made.done():
                 return
             pages, faults = made.result()
             for fault in faults:
                 self._on_fault(fault)
-            self._indexing = None
-            self._to_index.pop(reply, None)
+            self._reading = None
+            self._to_read.pop(reply, None)
             self._answer(reply, pages)
+
+    def _start_reading(
+        self, edition: Edition, *, may_fill: bool
+    ) -> tuple[Reply, Future[Indexed]] | None:
+        """One ask at a time, so that the library is read in the order of filling."""
+        if not (reply := next((one for one in self._to_read if may_fill or not one.fill), None)):
+            return None
+        ask = self._to_read[reply]
+        if isinstance(ask, AskIndexes):
+            return reply, self._spawn(functools.partial(self._indexer.pages, edition, ask))
+        return reply, self._spawn(lambda: (remainder_pages(edition, ask), []))
 
     def _make_hashes(self, edition: Edition) -> None:
         for key in list(self._to_hash):

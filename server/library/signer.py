@@ -10,8 +10,10 @@ from srds.common.model.errors import with_cure
 from srds.common.model.network import SERVER
 from srds.common.store.catalogue import Catalogue
 from srds.common.store.catalogue_file import CatalogueFile
+from srds.common.store.catalogue_sum import signed_part, sum_after, sum_of
 from srds.common.store.changes import Change
 from srds.common.store.storage import Folder
+from srds.common.wire.signing import sign
 from srds.server.library.edition import SignedChange
 
 _MAX_CHANGES = 4096
@@ -32,7 +34,9 @@ class Signer:
         self._file = CatalogueFile(state, None)
         self.catalogue = self._file.load()
         self.history: deque[SignedChange] = deque(maxlen=_MAX_CHANGES)
-        self._floor = 0
+        self._floor, self._sum = 0, sum_of(self.base)
+        # An earlier release, or another key, may have stored it.
+        self._is_signed = self.catalogue.signature == self._signature(self.catalogue)
 
     @property
     def base(self) -> Catalogue:
@@ -42,7 +46,8 @@ class Signer:
 
     @property
     def overtaken(self) -> bool:
-        return self._floor > self.catalogue.serial
+        """Whether the catalogue must be published anew, even if nothing in it has changed."""
+        return self._floor > self.catalogue.serial or not self._is_signed
 
     def overtake(self, serial: int) -> None:
         """A node has this serial, which an earlier state of the server must have signed."""
@@ -56,7 +61,10 @@ class Signer:
         change, draft = replace(change, serial=serial), self.base.copy()
         for page in change.paged():
             page.apply(draft)
-        self.catalogue = draft
+        self._sum = sum_after(change, self.base, draft, self._sum)
+        draft.signature = self._signature(draft)
+        change = replace(change, signature=draft.signature)
+        self.catalogue, self._is_signed = draft, True
         if change.base:
             signed = SignedChange(change.paged(), self.signing_key, change.base, change.items + 1)
             self.history.append(signed)
@@ -73,3 +81,6 @@ class Signer:
         except OSError as error:  # Serving does not need it.
             log = logging.getLogger("srds").getChild(SERVER)
             log.warning("cannot store the catalogue: %s", with_cure(error, "--origin-disk"))
+
+    def _signature(self, catalogue: Catalogue) -> bytes:
+        return sign(signed_part(catalogue, self._sum), self.signing_key)

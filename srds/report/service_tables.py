@@ -1,9 +1,10 @@
 """What `up`, `status` and `check` print about a running network."""
 
+import time
 from pathlib import Path
 from typing import Any
 
-from srds.common.model.status import NodeStatus, OwnStatus, Status
+from srds.common.model.status import CutOff, NodeStatus, OwnStatus, Status
 from srds.common.model.text import human_bytes, printable
 from srds.common.store.library import MOUNT_IT
 from srds.launch.node_list import NodeList
@@ -62,7 +63,20 @@ def _own_text(own: OwnStatus) -> str:
         name = f"{own.node.name} -> {end.peer}" if down else f"{end.peer} -> {own.node.name}"
         counts = end.sent if down else end.received
         links.append(_link_row(name, end.up, counts.payload, counts.wire, counts.placement))
-    return _tables([own.node], links)
+    tables = _tables([own.node], links, cut_off=bool(own.cut_off))
+    return f"{tables}\n\n{_cut_off_text(own.cut_off)}" if own.cut_off else tables
+
+
+def _cut_off_text(cut: CutOff) -> str:
+    since = time.strftime("%Y-%m-%d %H:%M:%S UTC", time.gmtime(cut.since_s))
+    first = f"This site has been cut off from the server since {since}."
+    if cut.servable_files is None or cut.servable_bytes is None:
+        return f"{first}\nIt is counting what it can still serve."
+    return (
+        f"{first}\nWith its neighbours, it can still serve {'about ' * cut.estimated}"
+        f"{cut.servable_files:,} of {cut.files:,} files "
+        f"({human_bytes(cut.servable_bytes)} of {human_bytes(cut.library_bytes)})."
+    )
 
 
 def _link_row(name: str, up: bool, *counts: int) -> list[str]:
@@ -79,11 +93,11 @@ def _problem(node: NodeStatus) -> str:
     return "; ".join(filter(None, [printable(node.problem), _LEFT_OUT * node.left_out]))
 
 
-def _tables(nodes: list[NodeStatus], links: list[list[str]]) -> str:
+def _tables(nodes: list[NodeStatus], links: list[list[str]], *, cut_off: bool = False) -> str:
     rows = [
         [
             printable(node.name),
-            _state(node),
+            "CUT OFF" if cut_off else _state(node),
             human_bytes(node.cache_bytes),
             _problem(node) if node.healthy or len(nodes) == 1 else _UNSEEN,
         ]

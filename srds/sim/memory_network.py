@@ -129,11 +129,21 @@ class MemoryNetwork:
         assert isinstance(server, Server)
         return server
 
+    def user(self, name: str) -> User:
+        user = self.nodes[name]
+        assert isinstance(user, User)
+        return user
+
     def start(self, name: str) -> None:
         """Start a node afresh on whatever its disk holds."""
         self.kill(name)
         network, tuning, keys = self.network, self.tuning, self._keys
         wires, first_id = _Wires(name, self), self._random.getrandbits(62)
+        parts = network, wires, tuning
+
+        def wall_s() -> float:
+            return self._wall_ns() / 1e9 + self.clock_errors_s.get(name, 0.0)
+
         node: Node
         if name == SERVER:
             settings, scheme = self._settings, scheme_named(self._settings.scheme)
@@ -160,18 +170,9 @@ class MemoryNetwork:
                 self._origin_access() if tuning.origins else None,
             )
         elif name in network.relays:
-            node = Relay(name, network, wires, tuning, self.disks[name], keys.catalogue, first_id)
+            node = Relay(name, *parts, self.disks[name], keys.catalogue, first_id, wall_s)
         else:
-            node = User(
-                name,
-                network,
-                wires,
-                tuning,
-                self.disks[name],
-                keys.catalogue,
-                first_id,
-                lambda: self._wall_ns() / 1e9 + self.clock_errors_s.get(name, 0.0),
-            )
+            node = User(name, *parts, self.disks[name], keys.catalogue, first_id, wall_s)
         node.now = self._wake_at[name] = self.now
         self.nodes[name] = node
 
@@ -210,8 +211,7 @@ class MemoryNetwork:
         fields: Fields | None = None,
     ) -> Fetch:
         """With `stop`, a range. `fields` are for an origin."""
-        node = self.nodes[user]
-        assert isinstance(node, User)
+        node = self.user(user)
         node.now = self._wake_at[user] = self.now
         (fetch := Fetch(node, name, self.now, start, stop, party, dict(fields or {}))).begin()
         return fetch

@@ -8,7 +8,7 @@ from pathlib import Path
 from srds.common.model.errors import SrdsError
 from srds.common.model.network import SERVER
 from srds.sim.stage import Stage
-from srds.sim.stories import changes, faults, helpers, origins, progress, thrift
+from srds.sim.stories import changes, faults, helpers, origins, outages, progress, thrift
 
 Story = Callable[[Stage], None]
 
@@ -17,7 +17,7 @@ STORIES: tuple[Story, ...] = (
     changes.tell,
     faults.tell,
     helpers.tell,
-    faults.tell,
+    outages.tell,
     progress.tell,
     origins.tell,
     thrift.tell,

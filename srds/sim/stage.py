@@ -124,7 +124,7 @@ class Stage:
         sent = sum(link.sent.total for node in nodes.values() for link in node.links.values())
         uploaded = sum(
             link.sent.payload
-            for user in self.net.network.users
+            for user in nodes.keys() & self.net.network.users
             for link in nodes[user].links.values()
         )
         return f"{self.net.now:.2f} simulated seconds, {sent} bytes sent, {uploaded} uploaded"

@@ -62,7 +62,7 @@ def test_round_trip(message, payload):
 
 
 def test_the_format_is_the_documented_one():
-    body = msgpack.packb([5, ["Offer", True, 7, "", {}, 0.0]])
+    body = msgpack.packb([5, ["Offer", True, 7, "", {}, 0.0, 0.0]])
     assert encode(5, Offer(True, 7)) == framed(body)[:1]
     with pytest.raises(FormatError, match=r"wire format 1, .* upgrade srds on that node"):
         decode(framed(body, version=1))

@@ -103,7 +103,7 @@ class OriginAsks:
     def work(self) -> float:
         """Returns the seconds until more is due."""
         now, path = self._node.now, self._path
-        if path or self._linked_at is None:
+        if path or self._linked_at is None or self._replica.behind:
             self._linked_at = now
         for ask in list(self._asks.values()):
             if ask.callback:
@@ -150,21 +150,21 @@ class OriginAsks:
     def _await_answer(self, ask: OpenAsk, unlinked_s: float) -> None:
         node, catalogue, answer = self._node, self._replica.catalogue, ask.answer
         limit_s = node.tuning.request_timeout_s * (_PATIENCE_FOR_A_CATALOGUE if answer else 1)
-        found = None
+        found, is_cut_off = None, self._replica.outage.is_known and not self._replica.behind
         if answer and catalogue.serial >= ask.serial:
             head = answer.head
             if (entry := catalogue.body_of(head)) or not head.key:
                 found = Found(answer, entry, ask.passing)
             else:
                 self._fail(ask, FileChangedError("the file has changed at its origin"))
-        elif unlinked_s > _LINKING_S and not ask.passing:
+        elif (is_cut_off or unlinked_s > _LINKING_S) and not ask.passing:
             found = known_response(catalogue, ask.request, self.clock.time_s(node.now), stale=True)
         if found and (callback := ask.callback):
             ask.callback = None
             if not ask.passing:
                 self.end(ask)
             callback(found)
-        elif node.now - ask.progress_at > limit_s:
+        elif is_cut_off or node.now - ask.progress_at > limit_s:
             self._give_up(ask)
         elif not answer and node.now >= ask.ask_at and self._path:
             ask.ask_at = node.now + _ASK_AGAIN_S
@@ -183,7 +183,7 @@ class OriginAsks:
             self._give_up(ask)
 
     def _give_up(self, ask: OpenAsk) -> None:
-        why = "the server does not answer" if self._path else self._replica.why_no_source()
+        why = "the server does not answer" if self._path else self._replica.why_no_server()
         name = quoted(path_of(ask.request.origin, ask.request.target))
         self._fail(ask, FetchError(f"cannot get {name}: {why}"))
 

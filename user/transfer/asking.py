@@ -11,6 +11,7 @@ from srds.common.sync.fetcher import Priority, Want
 from srds.common.sync.replica import Replica
 from srds.common.wire.messages import Ask
 from srds.common.wire.packing import pack_ranges
+from srds.user.transfer.nearby import Nearby
 from srds.user.transfer.reader import Reader
 from srds.user.transfer.repair import Repair
 
@@ -22,7 +23,9 @@ class _Run(NamedTuple):
 
     blocks: range
     received: list[Range]
-    unaided: bool
+    unaided: bool = False
+    avoid: str = ""
+    via: tuple[str, ...] = ()
 
 
 class Asker:
@@ -45,8 +48,11 @@ class Asker:
             want.fruitful = True
         return bool(wants)
 
-    def want_ahead(self, entry: Entry, reader: Reader, room_bytes: int) -> None:
-        """Want what lies between the reader and its horizon, in as few asks as will do."""
+    def want_ahead(
+        self, entry: Entry, reader: Reader, room_bytes: int, nearby: Nearby | None
+    ) -> None:
+        """Want what lies between the reader and its horizon, in as few asks as will do. `nearby`
+        is given while the server is away."""
         horizon = reader.horizon(entry, room_bytes)
         block = max(reader.asked_to, reader.block)
         runs: list[_Run] = []
@@ -61,12 +67,15 @@ class Asker:
                 blocks = range(block, min(blocks.stop, horizon, *later))
             if (received := self._received(entry, stripe, blocks)) is not None:
                 run = _Run(blocks, received, self._repair.is_unaided(stripe.id))
+                if nearby:
+                    via = nearby.relays_for(stripe, received)
+                    run = run._replace(avoid=self._repair.avoided(stripe.id), via=via)
                 if runs and runs[-1].blocks.stop == blocks.start and runs[-1][1:] == run[1:]:
                     run = run._replace(blocks=range(runs.pop().blocks.start, blocks.stop))
                 runs.append(run)
             block = blocks.stop
-        if reader.party and not runs:  # The others wait to hear from it.
-            runs.append(_Run(range(0), [], unaided=False))
+        if reader.party and not runs and not nearby:  # The others wait to hear from it.
+            runs.append(_Run(range(0), []))
         for run in runs:
             self._add(entry, reader, run, reader.reach(entry, room_bytes))
         reader.asked_to = block
@@ -84,7 +93,9 @@ class Asker:
         untold = store.downloads.unfinished(stripe)
         if trusted:
             untold += store.downloaded(entry, stripe)
-            if store.cache.is_moving(entry.key):
+            if not self._fetcher.from_server:
+                untold += store.cached(stripe) + store.remainders.ranges(entry, stripe)
+            elif store.cache.is_moving(entry.key):
                 untold += store.cached(stripe)
         start = blocks.start * BLOCK_BYTES - stripe.offset
         length = min(len(blocks) * BLOCK_BYTES, stripe.size - start)
@@ -118,10 +129,11 @@ class Asker:
                 party=party,
                 reach_block=reach,
                 unaided=run.unaided,
+                avoid=run.avoid,
             )
 
         priority = Priority.AHEAD if run.blocks.start > reader.block else Priority.WAITING
-        want = Want(ask, self._on_ended, priority, entry.key, fruitful=not run.blocks)
+        want = Want(ask, self._on_ended, priority, entry.key, via=run.via, fruitful=not run.blocks)
         self.wants[self._fetcher.add(want)] = run.blocks
 
     def _on_ended(self, want: Want) -> None:

@@ -156,7 +156,10 @@ class Assembly:
     def _held(self, stripe: Stripe) -> list[Range]:
         if self._repair.distrust:
             return []
-        return self._store.downloaded(self.entry, stripe) + self._store.cached(stripe)
+        held = self._store.downloaded(self.entry, stripe) + self._store.cached(stripe)
+        if self._replica.outage.is_known:  # Otherwise the server sends them.
+            held += self._store.remainders.ranges(self.entry, stripe)
+        return held
 
 
 def _can_decode(opened: PartialStripe) -> bool:

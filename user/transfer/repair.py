@@ -19,6 +19,8 @@ class Repair:
     1. Without helpers, if it had any. Their bytes say nothing against this user's cache.
     2. After a check of the cache entries that were `used` in decoding.
     3. If that explains nothing, with `distrust`: without any cache at all.
+
+    While the server is away there are only helpers, so the first step avoids each in turn.
     """
 
     def __init__(self, key: bytes) -> None:
@@ -26,6 +28,7 @@ class Repair:
         self.distrust = False
         self._mismatches: Counter[StripeId] = Counter()
         self._suspects: dict[StripeId, Suspects] = {}
+        self._avoided: dict[StripeId, list[str]] = {}
         self._scrubbed_at = -math.inf
 
     def is_unaided(self, stripe: StripeId) -> bool:
@@ -41,6 +44,17 @@ class Repair:
         if suspects.by_span:
             self._suspects[stripe.id] = suspects
         return bool(suspects.by_span)
+
+    def avoided(self, stripe: StripeId) -> str:
+        return self._avoided.get(stripe, [""])[-1]
+
+    def avoid_another(self, stripe: StripeId) -> bool:
+        """Whether the stripe's suspects have one that has not been avoided yet."""
+        tried = self._avoided.setdefault(stripe, [""])
+        spans = self._suspects[stripe].by_span.values()
+        untried = [one.helper for written in spans for one in written if one.helper not in tried]
+        tried += untried[:1]
+        return bool(untried)
 
     def culprits(self, right: PartialStripe, block: int) -> list[Contribution]:
         """Now that this block is right: what helpers had sent in its place."""

@@ -18,6 +18,7 @@ from srds.common.wire.messages import Data
 from srds.user.errors import FetchError, FileChangedError, disk_error
 from srds.user.transfer.asking import Asker, overlap
 from srds.user.transfer.assembly import Assembly
+from srds.user.transfer.nearby import Nearby
 from srds.user.transfer.reader import Reader
 from srds.user.transfer.repair import Repair
 
@@ -41,6 +42,7 @@ class Transfer:
         self._stripes: dict[Reader, Stripe] = {}  # Where each reader is. These are pinned.
         self._chore: Iterator[None] | None = None  # All readers wait for it.
         self._has_hashed = False
+        self._nearby: Nearby | None = None  # While the server is away.
 
     @property
     def entry(self) -> Entry:
@@ -62,6 +64,8 @@ class Transfer:
         if reader not in self._stripes:
             return
         self._leave(reader)
+        if self._nearby:
+            self._nearby.forget(reader)
         if reader.position < reader.stop:
             wanted = [range(r.block, max(r.asked_to, r.block + 1)) for r in self._stripes]
             self._asker.withdraw(lambda asked: not any(overlap(asked, one) for one in wanted))
@@ -73,11 +77,11 @@ class Transfer:
         if where.stripe_bytes != entry.stripe_bytes or where.index >= entry.stripe_count:
             return
         stripe = entry.stripe(where.index)
-        if frame.helper and self._repair.is_unaided(where):
+        if self._repair.is_unaided(where) and not self._is_second_try(frame):
             return  # It was on its way when the stripe was found to be wrong.
         if not self._asker.on_data(blocks := stripe.blocks) and not self._takes_unasked(blocks):
             return
-        self.round, self.data_at = frame.round, self._node.now
+        self.round, self.data_at = 0 if self._nearby else frame.round, self._node.now
         self._repair.used.update(other.key for other in frame.stripes)
         self._wake()
         try:
@@ -91,6 +95,8 @@ class Transfer:
 
     def on_hashes(self, refusal: str) -> None:
         self._wake()
+        if refusal and self._nearby:
+            self._nearby.doubt()
         for reader in self._stripes if refusal else ():
             why = f"the hashes of its blocks have not arrived: {refusal}"
             reader.wait.on_trouble(why, self._node.now)
@@ -98,6 +104,7 @@ class Transfer:
     def work(self, room_bytes: Callable[[Reader], int]) -> None:
         """Take a few steps for each reader. `room_bytes` is how far ahead of one to read."""
         listed = self._follow_catalogue()
+        self._follow_outage()
         if self._stripes and not self._store.hashes.has(self.entry):
             self._seek_hashes(listed)
         if self._chore and next(self._chore, self) is self:
@@ -111,21 +118,27 @@ class Transfer:
     def _seek_hashes(self, listed: bool) -> None:
         """Those of a file that is here whole can be worked out too, which needs nobody."""
         entry = self.entry
-        if listed and self._replica.fetcher.sources:
-            self._replica.hash_fetcher.want_now(entry)
+        via = self._nearby.relays_with_hashes if self._nearby else []
+        if listed and (via or self._replica.server_paths):
+            self._replica.hash_fetcher.want_now(entry, via)
         if not (self._has_hashed or self._chore) and self._store.has(entry, 0, entry.size):
             self._has_hashed, self._chore = True, self._store.compute_hashes(entry)
 
     def _work_for(self, reader: Reader, listed: bool, room_bytes: int) -> None:
         try:
-            if listed and self._replica.fetcher.sources:
-                self._asker.want_ahead(self.entry, reader, room_bytes)
+            obstacle = self._nearby.obstacle(self.entry, reader) if self._nearby else ""
+            if obstacle == "" and listed and self._replica.fetcher.sources:
+                self._asker.want_ahead(self.entry, reader, room_bytes, self._nearby)
+            if obstacle != "" and reader.position == reader.start:
+                if obstacle:
+                    self._give_up(reader, f"{obstacle}, and {self._replica.why_no_server()}")
+                return
             if not reader.waiting:
                 return
             for _ in range(_STEPS_AT_ONCE):
                 self._follow(reader)
                 if not self._assembly.serve(reader, self._stripes[reader]):
-                    self._watch(reader, listed)
+                    self._watch(reader, listed, obstacle)
                     return
                 if not reader.waiting or self._chore:
                     break
@@ -135,6 +148,12 @@ class Transfer:
                 self._store.downloads.discard(self._stripes[reader].id)
                 self._fail(reader, disk_error(error))
 
+    def _is_second_try(self, frame: Data) -> bool:
+        """The server sends it without helpers. A relay names the ask that a frame is for."""
+        if self._nearby:
+            return any(want.id == frame.round for want in self._asker.wants)
+        return not frame.helper
+
     def _takes_unasked(self, blocks: range) -> bool:
         return not self._repair.distrust and any(
             overlap(blocks, range(reader.block, reader.takes_to)) for reader in self._stripes
@@ -142,13 +161,17 @@ class Transfer:
 
     def _on_ended(self, want: Want, blocks: range) -> None:
         self._wake()
+        if self._nearby and want.ending is not Ending.SERVED:
+            self._nearby.doubt()
         for reader in self._waiting_at(blocks):
             if want.ending is Ending.HOPELESS:
                 self._give_up(reader, want.reason)
             elif want.ending is Ending.REFUSED:
                 reader.wait.on_trouble(self._store.cache.shortage or want.reason, self._node.now)
         for reader in self._stripes:
-            if Ending.SERVED < want.ending < Ending.HOPELESS or reader.block in blocks:
+            # A relay that stands in sends only what its own helpers have.
+            is_incomplete = self._nearby or Ending.SERVED < want.ending < Ending.HOPELESS
+            if is_incomplete or reader.block in blocks:
                 self._start_over(reader, blocks.start)
 
     def _follow_catalogue(self) -> bool:
@@ -159,11 +182,21 @@ class Transfer:
             self._assembly.entry, layout = entry, entry.layout_id
             if layout != self._layout:
                 self._layout = layout
-                self._asker.withdraw(lambda _: True)
-                for reader in list(self._stripes):
-                    self._follow(reader)
-                    self._start_over(reader)
+                self._begin_anew()
         return True
+
+    def _follow_outage(self) -> None:
+        if self._replica.outage.is_known != bool(self._nearby):
+            self._begin_anew()
+            self._nearby = None if self._nearby else Nearby(self._node, self._replica, self._wake)
+
+    def _begin_anew(self) -> None:
+        self._asker.withdraw(lambda _: True)
+        if self._nearby:
+            self._nearby.doubt()
+        for reader in list(self._stripes):
+            self._follow(reader)
+            self._start_over(reader)
 
     def _follow(self, reader: Reader) -> None:
         """Pin the stripe that the reader is at, in place of the one that it was at."""
@@ -183,7 +216,7 @@ class Transfer:
         reader.asked_to = min(reader.asked_to, max(block, reader.block))
         self._assembly.start_over(reader)
 
-    def _watch(self, reader: Reader, listed: bool) -> None:
+    def _watch(self, reader: Reader, listed: bool, obstacle: str | None) -> None:
         """The reader's block is not here: see that it is coming, or say why it is not."""
         now, fetcher = self._node.now, self._replica.fetcher
         reader.lack()
@@ -193,12 +226,16 @@ class Transfer:
             return
         if want := self._asker.covering(reader.block):
             fetcher.hurry(want)
-        if not fetcher.sources:
-            reader.wait.on_trouble(self._replica.why_no_source(), now)
+        if obstacle or not fetcher.sources:
+            reader.wait.on_trouble(self._replica.why_no_server(), now)
         has_hashes = self._store.hashes.has(self.entry)
         asked = bool(want) or not has_hashes
-        hopeful = asked and bool(fetcher.sources) and not fetcher.is_paused(self.entry.key)
-        if why := reader.wait.verdict(now, self._node.tuning.request_timeout_s, hopeful=hopeful):
+        hopeful = (
+            asked and fetcher.sources and not obstacle and not fetcher.is_paused(self.entry.key)
+        )
+        if why := reader.wait.verdict(
+            now, self._node.tuning.request_timeout_s, hopeful=bool(hopeful)
+        ):
             self._give_up(reader, why)
         elif not asked and reader.asked_to > reader.block:
             self._start_over(reader)  # It was lost on the way, or has left the disk since.
@@ -207,6 +244,8 @@ class Transfer:
     def _on_mismatch(self, wrong: PartialStripe, block: int) -> None:
         repair, downloads, stripe = self._repair, self._store.downloads, wrong.stripe
         helped = repair.suspect_helpers(wrong, block)
+        if helped and self._nearby:
+            helped = repair.avoid_another(stripe.id)
         older = list(downloads.whole.within(self.entry, stripe.offset, stripe.offset + stripe.size))
         for one in (stripe.id, *older):
             downloads.discard(one)

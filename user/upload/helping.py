@@ -2,6 +2,7 @@
 
 from srds.common.net.node import Node
 from srds.common.sync.replica import Replica
+from srds.common.wire.fill_messages import NeighbourAsk
 from srds.common.wire.messages import AskUpload, WireMessage
 from srds.common.wire.packing import Buffer, FormatError
 from srds.common.wire.upload_messages import Blame, Upload
@@ -15,9 +16,14 @@ class Helping:
     def __init__(self, node: Node, replica: Replica, bytes_per_s: float) -> None:
         self._node, self._replica = node, replica
         self.uploader = Uploader(bytes_per_s, replica, self._send)
+        replica.serves_neighbours = bool(bytes_per_s)
         self._news = KeptNews(node.name, replica.store.downloads.whole, self._send)
 
-    def on_message(self, relay: str, message: AskUpload | Blame) -> None:
+    def on_message(self, relay: str, message: AskUpload | Blame | NeighbourAsk) -> None:
+        if isinstance(message, NeighbourAsk):
+            pages = self._replica.pages_for(message) if self.uploader.bytes_per_s else ()
+            self.uploader.on_paged_ask(relay, message, pages)
+            return
         if message.node != self._node.name:
             raise FormatError(f"the {type(message).__name__} is not for this user")
         if isinstance(message, AskUpload):
@@ -33,7 +39,11 @@ class Helping:
 
     def work(self) -> float:
         """Do what is due, and return the seconds until something else may be."""
-        now, paths = self._node.now, self._replica.linked if self.uploader.bytes_per_s else ()
+        self._replica.serves_neighbours = bool(self.uploader.bytes_per_s)
+        now, paths = (
+            self._node.now,
+            self._replica.outage.linked if self.uploader.bytes_per_s else (),
+        )
         return min(self._news.work(paths, now), self.uploader.work(now))
 
     def _send(self, relay: str, message: WireMessage, payload: Buffer = b"") -> None:

@@ -1,8 +1,8 @@
-"""Answers the server's requests to send neighbours what this user holds, at a capped rate."""
+"""Answers requests to send neighbours what this user holds, at a capped rate."""
 
 import math
 from collections import Counter, deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from srds.coding.model.xor_batch import XorBatch
@@ -10,8 +10,10 @@ from srds.common.model.intervals import Range
 from srds.common.model.lru import Lru
 from srds.common.store.cache import NotCachedError
 from srds.common.sync.replica import Replica
+from srds.common.wire.fill_messages import NeighbourAsk
 from srds.common.wire.messages import AskUpload, Data, WireMessage
 from srds.common.wire.packing import Buffer, FormatError
+from srds.common.wire.pages import PageWriter
 from srds.common.wire.upload_messages import MAX_OPEN_UPLOADS, Upload
 from srds.user.decoding.decoder import first_ranges
 
@@ -19,6 +21,7 @@ _MAX_QUEUED_BYTES = 16 << 20  # Of memory for the requests. A payload is made on
 _TERM_BYTES = 200  # About what a term takes in memory, besides its ranges.
 _HEADER_BYTES = 100  # About what an upload's header, framing and encryption add on the link.
 _LATE_S = 0.02  # A timer that fires this late loses no time on the link.
+_PAGES_FRAME_S, _LEAST_PAGES_BYTES = 0.08, 4096  # A frame of pages is about this long.
 _STEP_BYTES = 256 << 10  # Then the user's own frames and asks get a turn.
 # Which files were XORed together is remembered, since a fault in one spoils the others.
 _REMEMBERED_KEYS, _MAX_CODED_WITH = 10_000, 32
@@ -26,7 +29,7 @@ _REMEMBERED_KEYS, _MAX_CODED_WITH = 10_000, 32
 
 class _Request(NamedTuple):
     relay: str
-    ask: AskUpload
+    ask: AskUpload | PageWriter
     memory_bytes: int
 
 
@@ -57,10 +60,13 @@ class Uploader:
         if self._open[relay] >= MAX_OPEN_UPLOADS or self._queued_bytes + size > _MAX_QUEUED_BYTES:
             self._answer(relay, ask, b"")
             return
-        self._open[relay] += 1
-        self._queued_bytes += size
         queue = self._for_caches if ask.frame.fill else self._for_downloads
-        queue.append(_Request(relay, ask, size))
+        queue.append(self._admit(relay, ask, size))
+
+    def on_paged_ask(self, relay: str, ask: NeighbourAsk, pages: Iterable[bytes]) -> None:
+        """Its first frame goes first, since most answers have only one, and a client waits."""
+        if self._open[relay] < MAX_OPEN_UPLOADS:
+            self._for_downloads.appendleft(self._admit(relay, PageWriter(ask, pages), 0))
 
     def lose(self, relay: str) -> None:
         """The link has ended, and the relay has forgotten its requests."""
@@ -80,13 +86,29 @@ class Uploader:
             if now < self._free_at or made_bytes >= _STEP_BYTES:
                 return max(0.0, self._free_at - now)
             self._forget(request := queue.popleft())
-            payload = self._payload(request.ask.frame) if self.bytes_per_s else b""
-            self._answer(request.relay, request.ask, payload)
+            if isinstance(request.ask, PageWriter):
+                payload = self._send_pages(request.relay, request.ask)
+            else:
+                payload = self._payload(request.ask.frame) if self.bytes_per_s else b""
+                self._answer(request.relay, request.ask, payload)
             made_bytes += request.memory_bytes + len(payload)
-            if payload:
+            if payload and self.bytes_per_s:
                 busy_s = (len(payload) + _HEADER_BYTES) / self.bytes_per_s
                 self._free_at = max(self._free_at, now - _LATE_S) + busy_s
         return math.inf
+
+    def _send_pages(self, relay: str, pages: PageWriter) -> Buffer:
+        limit_bytes = min(max(self.bytes_per_s * _PAGES_FRAME_S, _LEAST_PAGES_BYTES), _STEP_BYTES)
+        frame, payload = pages.next_frame(int(limit_bytes))
+        self._send(relay, frame, payload)
+        if not frame.last:
+            self._for_downloads.append(self._admit(relay, pages, 0))
+        return payload
+
+    def _admit(self, relay: str, ask: AskUpload | PageWriter, memory_bytes: int) -> _Request:
+        self._open[relay] += 1
+        self._queued_bytes += memory_bytes
+        return _Request(relay, ask, memory_bytes)
 
     def _forget(self, request: _Request) -> None:
         self._open[request.relay] -= 1

@@ -1,5 +1,6 @@
 """The relay's process."""
 
+import time
 from typing import NoReturn
 
 from srds.common.store.storage import Disk
@@ -17,5 +18,6 @@ def run_relay(process: NodeProcess) -> NoReturn:
             Disk.at(process.state),
             process.verify_key,
             process.first_id,
+            time.time,
         )
     )

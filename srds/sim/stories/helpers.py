@@ -37,7 +37,7 @@ def tell(stage: Stage) -> None:
     net.settle()
     net.shapes |= {(SERVER, relay): Shape(_BYTES_PER_S) for relay in network.relays}
     net.uplinks |= dict.fromkeys(network.users, uplink)
-    bad = _BadHelper(stage, rng.choice(network.users))
+    bad = BadHelper(stage, rng.choice(network.users))
     others = [user for user in network.users if user != bad.name]
     caches = {user: dict(net.disks[user].cache.files) for user in others}
 
@@ -57,7 +57,7 @@ def tell(stage: Stage) -> None:
         net.start(bad.name)
 
 
-class _BadHelper:
+class BadHelper:
     def __init__(self, stage: Stage, name: str) -> None:
         self.name, self._net, self._rng = name, stage.net, stage.rng
 

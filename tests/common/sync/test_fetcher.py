@@ -45,7 +45,7 @@ def test_an_ask_is_over_once_every_living_path_has_said_so(asking):
     assert asking.sent == [(path, "ask") for path in BOTH]
     asking.fetcher.on_over("relay-1", Over("user", 7, BOTH, "", served=True))
     assert not asking.ended and asking.fetcher.open_ids("relay-1") == (7,)
-    asking.fetcher.lose("relay-2")
+    asking.fetcher.set_sources({"relay-1": 1}, from_server=True)
     assert asking.ended == [want] and want.ending is Ending.SERVED
 
 
@@ -100,7 +100,7 @@ class Hashing(Asking):
 def test_hashes_go_on_by_another_path_from_the_last_whole_page():
     one = Hashing()
     assert one.answer(one.data, 40_000) == ("relay-1", 0)
-    one.fetcher.lose("relay-1")
+    one.fetcher.set_sources({"relay-2": 1}, from_server=True)
     assert one.answer(one.data, 1 << 20) == ("relay-2", 1024)
     assert one.hashes.get(one.entry) == one.data and one.ended == [""]
 

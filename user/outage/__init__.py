@@ -1,0 +1,1 @@
+"""What a user can still have while the server is away."""
