@@ -18,6 +18,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 from benchmarks import (
     apt_cache,
     crowd,
+    filling,
     gateway,
     hits,
     library,
@@ -53,6 +54,9 @@ TIMES = {
     "uplinks-relays": uplinks.relays,
     "apt-sites": apt_cache.six_sites,
     "processor": processor.per_gigabyte,
+    "processor-small": processor.small_files,
+    "fill-small-files": filling.small_files,
+    "fill-70-users": filling.seventy_users,
     "late": traffic.late_requests,
     "first-fill": traffic.first_fill,
     "slow-links": traffic.slow_links,

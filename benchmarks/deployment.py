@@ -47,10 +47,11 @@ class Deployment(Gateways):
     """`options` go to `srds init`. It is entered once every node runs, with caches still empty.
 
     `network` may leave out users of the namespaces, so that they can join later. `megabits` is
-    the rate that the configuration states for each server link.
+    the rate that the configuration states for each server link. `program` runs `srds`.
     """
 
-    def __init__(self, folder, spaces, *options, network=None, megabits=None):
+    def __init__(self, folder, spaces, *options, network=None, megabits=None, program=SRDS):
+        self._program = program
         self.library, self.network = folder / "library", network or spaces.network
         self._site, self._spaces, self._processes = folder / "site", spaces, {}
         self.library.mkdir(exist_ok=True)
@@ -132,12 +133,13 @@ class Deployment(Gateways):
         return {"server": "server"} | relays | dict.fromkeys(self.network.users, "user")
 
     def _init(self, *options):
-        run(*SRDS, "init", self._site, *options)
+        run(*self._program, "init", self._site, *options)
 
     def _start_new_nodes(self):
         for node, role in self._roles().items():
             if node not in self._processes:
-                command = [*SRDS, role, self.library if role == "server" else f"--name={node}"]
+                which = self.library if role == "server" else f"--name={node}"
+                command = [*self._program, role, which]
                 command += [f"--config={self._site}/srds.toml", f"--http=127.0.0.1:{HTTP_PORT}"]
                 with open(self._site / f"{node}.log", "ab") as log:
                     command = self._spaces.command(node, *command)

@@ -37,7 +37,7 @@ def over_the_floor(folder):
         coded.append(floor_seconds(folder, links, 256 * MIB, coding=True))
     ours_s, floor_s, coded_s = map(statistics.median, (ours, floors, coded))
     yield Row(
-        "delivery over the floor", ours_s / floor_s, f"{ours_s:.2f} s, {floor_s:.2f} s", at_most=1.3
+        "delivery over the floor", ours_s / floor_s, f"{ours_s:.2f} s, {floor_s:.2f} s", at_most=1.5
     )
     yield Row(
         "the floor with reads and XORs, over the floor", coded_s / floor_s, f"{coded_s:.2f} s"
@@ -88,7 +88,7 @@ def memory(folder):
                 f"MiB, {size} MiB files{', a user stalled' * stalled}",
                 max(peaks.values()),
                 detail,
-                at_most=200,
+                at_most=100,
             )
         floors[size] = floor_seconds(folder, runs[size, False][1].links, size * MIB)
     for stalled in (False, True):

@@ -1,10 +1,12 @@
 """Processor time for each role, by which an operator can size the machines."""
 
 import functools
+import statistics
 
 from benchmarks.clients import at_times, wait_until, write_files
-from benchmarks.deployment import Deployment
+from benchmarks.deployment import SRDS, Deployment
 from benchmarks.namespaces import Namespaces, needs
+from benchmarks.releases import release_command
 from benchmarks.rounds import MIB, Row
 from srds import Network
 
@@ -53,3 +55,26 @@ def per_gigabyte(folder):
             ("50 kB files", lambda: srds.get_busily(small), sum(small.values())),
         ]:
             yield from _costs(what, srds, spaces, work, user_bytes)
+
+
+def _small_file_costs(folder, program):
+    small = {f"small-{n}": _SMALL_BYTES for n in range(5 * _SMALL_FILES)}
+    write_files(folder / "library", small)
+    options = {"program": program}
+    with (
+        Namespaces(_PAPER) as spaces,
+        Deployment(folder, spaces, "--popularity=uniform", **options) as srds,
+    ):
+        srds.wait_full()
+        rows = _costs("", srds, spaces, lambda: srds.get_busily(small), sum(small.values()))
+        return [row.value for row in rows]
+
+
+@needs()
+def small_files(folder):
+    """3,000 files of 50 kB as in `processor`, beside 0.3.0 in turns; the median of three"""
+    programs = SRDS, release_command("ac6c8bb")
+    runs = [[_small_file_costs(folder, program) for program in programs] for _ in range(3)]
+    for place, role in enumerate(("server", "relay", "user")):
+        now, then = (statistics.median(pair[side][place] for pair in runs) for side in (0, 1))
+        yield Row(f"{role}: s/GB over 0.3.0's", now / then, f"{now:.0f}, {then:.0f}", at_most=0.5)
