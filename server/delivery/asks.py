@@ -114,7 +114,8 @@ Place = tuple[int, int, int, int]
 
 class FillAsk(HeldAsk):
     """`lacks` has what is still to be put in a step. The node had the catalogue of this `serial`
-    when it asked. A long stripe is sent in several spans of its addresses."""
+    when it asked. A long stripe is sent in several spans of its addresses, and `place` is that of
+    the next span, if there is one."""
 
     fill = True
 
@@ -122,11 +123,7 @@ class FillAsk(HeldAsk):
         super().__init__(node, message.id, via, unaided=message.unaided)
         self.lacks, self.serial = deque(lacks), message.catalogue
         self._span = 0
-
-    @property
-    def place(self) -> Place:
-        entry, stripes, _ = self.lacks[0]
-        return *entry.fill_order, stripes[0], self._span
+        self._find_place()
 
     def take(self) -> tuple[Stripe, Range, tuple[Range, ...]]:
         """Move past the next span. Returns it, with its stripe and what the node has of it."""
@@ -140,6 +137,7 @@ class FillAsk(HeldAsk):
             self.lacks.popleft()
             if rest := lack.stripes[1:]:
                 self.lacks.appendleft(lack._replace(stripes=rest))
+        self._find_place()
         edges = ((max(at, start), min(at + length, stop)) for at, length in lack.received)
         had = tuple((low, high - low) for low, high in edges if low < high)
         return stripe, (start, stop - start), had
@@ -148,6 +146,12 @@ class FillAsk(HeldAsk):
         if self.lacks and self.lacks[0].entry.key == key:
             self._span = 0
         self.lacks = deque(lack for lack in self.lacks if lack.entry.key != key)
+        self._find_place()
 
     def advance(self) -> bool:
         return bool(self.lacks)
+
+    def _find_place(self) -> None:
+        if self.lacks:
+            entry, stripes, _ = self.lacks[0]
+            self.place: Place = (*entry.fill_order, stripes[0], self._span)

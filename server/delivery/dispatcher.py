@@ -64,7 +64,7 @@ class Dispatcher:
 
     @property
     def nodes_in_planning(self) -> int:
-        return sum(len(step.asks) for step in self.steps if not step.planning.done())
+        return sum(len(step.asks) for step in self.steps if step.is_being_planned)
 
     def senders(self, *, may_fill: bool) -> list[StreamSender]:
         steps = [step for step in self.steps if may_fill or not step.fill]
@@ -107,14 +107,14 @@ class Dispatcher:
             self._steer()
         for step in list(self.steps):
             self._tend(step, now)
-        self.party.set_windows(self.steps)
         pause = _TEND_S if self.steps or self._links.awaits_uploads else math.inf
         if edition and self.nodes_in_planning < _MAX_NODES_IN_PLANNING:
             for chooser in (self._downloads, self._filling):
                 if choice := chooser.next_step(edition, now):
                     self._begin(choice, edition, now)
-                    pause = 0.0
+                    pause = min(pause, _TEND_S)
                 pause = min(pause, chooser.look_at - now)
+        self.party.set_windows(self.steps)
         return pause
 
     def _chooser(self, fill: bool) -> Chooser:
@@ -134,9 +134,10 @@ class Dispatcher:
             ask.running = True
         if within:
             self.rounds.on_begun(step, within)
+        self._tend(step, now)  # If its plan is there already, it sends in this turn of the loop.
 
     def _tend(self, step: Step, now: float) -> None:
-        if not step.planning.done():
+        if step.is_being_planned:
             return
         if step.streams is None and step.present:
             self._start_sending(step, now)

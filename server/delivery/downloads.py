@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from srds.common.store.catalogue import Entry
 from srds.common.store.digest import block_count
 from srds.common.wire.messages import Ask
 from srds.common.wire.packing import FormatError
@@ -79,10 +80,12 @@ class Downloads(Chooser):
                 if not self._asks.advance(ask):
                     self.scheduler.on_served(ask, now)
 
-    def _refusal(self, edition: Edition, message: Ask) -> Ending | None:
+    def _refusal(self, edition: Edition, message: Ask, known: Entry | None = None) -> Ending | None:
+        """The ask was found to suit the `known` entry before."""
         if refusal := self._library.refusal(message.key):
             return Ending(refusal.reason, final=refusal.final, coming=refusal.coming)
-        if edition.catalogue.entry(message.key).layout_id != message.layout:
+        entry = edition.catalogue.entry(message.key)
+        if entry is not known and entry.layout_id != message.layout:
             return Ending("the placement keeps changing")
         return None
 
@@ -92,7 +95,7 @@ class Downloads(Chooser):
         for ask in chosen:
             if not self._links.relays_of(ask.node):
                 self._asks.end(ask, None)
-            elif refusal := self._refusal(edition, ask.message):
+            elif refusal := self._refusal(edition, ask.message, ask.entry):
                 self._rounds.interrupt(ask, refusal.reason)
                 self._asks.end(ask, refusal)
             else:

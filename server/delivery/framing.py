@@ -1,9 +1,8 @@
 """Cut a plan's messages, and pack its short ones, into frames of bounded size."""
 
 import math
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from srds.coding.model.plan import Linear, Mds, Message, Spread, Term, cut_terms
@@ -23,34 +22,34 @@ class Excerpt(NamedTuple):
     sums: list[list[tuple[Term, list[Range]]]]
 
 
-@dataclass
 class Batch:
     """Excerpts that are sent at once, as one frame to each relay.
 
-    `recipients` gives, by relay, the bytes that it will pass on to each user.
+    `recipients` gives, by relay, the bytes that it will pass on to each user, and
+    `most_for_a_user` is the largest of those.
     """
 
-    excerpts: list[Excerpt] = field(default_factory=list)
-    recipients: dict[int, Counter[int]] = field(default_factory=lambda: defaultdict(Counter))
+    def __init__(self) -> None:
+        self.excerpts: list[Excerpt] = []
+        self.recipients: dict[int, dict[int, int]] = defaultdict(dict)
+        self.most_for_a_user = 0
 
     def add(self, excerpt: Excerpt, share_bytes: int) -> None:
         self.excerpts.append(excerpt)
-        if isinstance(excerpt.message, Message):
-            users = self.recipients[excerpt.message.relay]
+        if isinstance(message := excerpt.message, Message):
             for term, _ in excerpt.sums[0]:
-                for user in term.users:
-                    users[user] += int(term.span.length)
+                self._count(message.relay, term.users, int(term.span.length))
             return
-        for relay in excerpt.message.relays:
-            takers = (user for user, own in excerpt.message.takes.items() if relay in own)
-            self.recipients[relay].update(dict.fromkeys(takers, share_bytes))
+        for relay in message.relays:
+            takers = [user for user, own in message.takes.items() if relay in own]
+            self._count(relay, takers, share_bytes)
 
-    @property
-    def most_for_a_user(self) -> int:
-        """Through any one relay."""
-        return max(
-            (max(users.values(), default=0) for users in self.recipients.values()), default=0
-        )
+    def _count(self, relay: int, users: Iterable[int], size: int) -> None:
+        totals = self.recipients[relay]
+        for user in users:
+            totals[user] = total = totals.get(user, 0) + size
+            if total > self.most_for_a_user:
+                self.most_for_a_user = total
 
 
 class Stream(NamedTuple):
@@ -149,7 +148,8 @@ class Framer:
                 room = min(room, limit.for_a_user - batch.most_for_a_user)
             if start >= length:
                 place, start = place + 1, 0
-            files.update(term.file for term, _ in excerpt.sums[0])
+            for term, _ in excerpt.sums[0]:
+                files.add(term.file)
             if len(files) >= self._max_files:
                 break
         return batch, (place, start)
@@ -159,8 +159,13 @@ def _excerpt(message: Message | Spread, start: int, stop: int, step: int) -> tup
     """The message from `start`, to `stop` or to where its ranges become too many."""
     whole = (message.terms,) if isinstance(message, Message) else message.sums
     while True:
-        sums = [[(t, t.span.ranges()) for t in cut_terms(terms, start, stop)] for terms in whole]
-        count = sum(len(ranges) for terms in sums for _, ranges in terms)
+        sums: list[list[tuple[Term, list[Range]]]] = []
+        count = 0
+        for terms in whole:
+            sums.append(parts := [])
+            for term in cut_terms(terms, start, stop):
+                parts.append((term, ranges := term.span.ranges()))
+                count += len(ranges)
         if count <= 2 * _MAX_RANGES or stop - start <= step:
             return Excerpt(message, stop - start, sums), count
         stop = start + max(1, (stop - start) * _MAX_RANGES // count // step) * step

@@ -1,5 +1,6 @@
 """Plan one step for the caches and links as they are, reusing the plan of a like step."""
 
+import contextlib
 import threading
 from collections import Counter
 from collections.abc import Collection, Sequence
@@ -30,6 +31,9 @@ from srds.server.threads import Spawn
 # Plans are remembered by their pieces, which is what takes the memory. Each counts as a few too,
 # and so does each message of filling, since one plan may have a hundred small files.
 _REMEMBERED_PIECES, _PIECES_PER_PLAN, _PIECES_PER_MESSAGE = 2_000_000, 4000, 128
+# A step with at most this many pieces and links is planned in a few milliseconds. That is done in
+# the loop, since a thread would cost about as much again.
+_SMALL_STEP = 500
 # Neighbours send all of a download that one of them has, if that one is about as quick as the
 # server. Slower ones would be busy for too long while the server's link stood idle.
 _QUICK_ENOUGH, _SPARED = 0.8, 0.001
@@ -99,14 +103,23 @@ class Plans:
         self._lock = threading.Lock()
 
     def start(self, shape: StepShape) -> Future[StepPlan]:
-        """The plan of a like step, or else a new one, which is made beside the loop."""
+        """The plan of a like step, or else a new one. A long one is made beside the loop."""
         with self._lock:
             plan = self._plans.get(shape)
+        if not plan and self._is_quick(shape):
+            with contextlib.suppress(Exception):  # It is tried again below, which reports it.
+                plan = self._solve(shape)
         if not plan:
             return self._spawn(lambda: self._solve(shape))
         known: Future[StepPlan] = Future()
         known.set_result(plan)
         return known
+
+    def _is_quick(self, shape: StepShape) -> bool:
+        """Solvers, planners of one's own, and those that cut subfiles further may take long."""
+        if self._scheme.checked or self._scheme.obstacle:
+            return False
+        return _pieces(shape) + len(shape.placement.network.links) <= _SMALL_STEP
 
     def _solve(self, shape: StepShape) -> StepPlan:
         network = shape.links.applied_to(shape.placement.network)
@@ -116,7 +129,7 @@ class Plans:
         else:
             planner = self._as_published if shape.purpose is Purpose.PARTY else self._download
             plan = planner(shape, network)
-            pieces = sum(len(shape.stripes[want.place].layout.lengths) for want in shape.wants)
+            pieces = _pieces(shape)
         with self._lock:
             return self._plans.put(shape, plan, pieces + _PIECES_PER_PLAN)
 
@@ -217,6 +230,10 @@ class _Part:
         else:
             held = self._layout.stored[self._rows] & (self._layout.home[self._rows] == node - users)
         return self._starts[held], self._lengths[held]
+
+
+def _pieces(shape: StepShape) -> int:
+    return sum(len(shape.stripes[want.place].layout.lengths) for want in shape.wants)
 
 
 def _sparing_the_server(shape: StepShape, network: Network) -> Network:

@@ -30,6 +30,7 @@ _PATIENT_BYTES = 64 << 10  # A smaller download never waits out the whole window
 _FOR_KNOWN, _FOR_STRANGERS = 0.75, 0.25
 # On faster links, bytes are still worth saving at this rate, for each link.
 _FASTEST_BYTES_PER_S = 4e6
+_USUAL_WINDOW_S = Tuning().window_s
 _TURNAROUND_S = 0.4  # For a client to ask again, perhaps after a file that it has locally.
 _CATCH_UP_S = 0.05  # How often to look again while a user lags, or company is awaited.
 _ALONE_S = 5.0  # A user who alone began two downloads in this time expects no company.
@@ -122,6 +123,9 @@ class Scheduler:
         free, lagging = self._free(heads, running, now)
         self._deadlines = {a: self._deadlines[a] for a in free if a in self._deadlines}
         self._queued_at = {a: self._queued_at.get(a, now) for a in free}
+        again = now + _CATCH_UP_S if lagging else math.inf
+        if not free:
+            return [], again
         company = functools.cache(lambda: self._company(running, lagging, now))
         arrivals = [a for a in free if a.opens][-_RECENT_ARRIVALS:]
         everyone = len({a.node for a in free}) == self._users
@@ -130,7 +134,6 @@ class Scheduler:
             own = _Sending(step.size, step.needs_helpers)
             for relay in () if step.held_up else step.unsent:
                 sending[relay].add(own)
-        again = now + _CATCH_UP_S if lagging else math.inf
         for ask in sorted(free, key=self._queued_at.__getitem__):
             until = self._due_at(ask, sending, company, None if everyone else arrivals, now)
             if until <= now:
@@ -160,8 +163,8 @@ class Scheduler:
         self, running: Sequence[Running], lagging: Mapping[DownloadAsk, float], now: float
     ) -> dict[int, list[_Company]]:
         """By relay: the users who should soon have a portion to code, and when."""
-        expected, relays_of = [], functools.cache(self._links.relays_of)
-        rate, view = functools.cache(self._rate), functools.cache(self._links.view)
+        expected, relays_of = [], self._links.relays_of
+        rate, view = self._rate, self._links.view
         for step in running:
             for user, ask in () if step.held_up else step.downloads.items():
                 relays = relays_of(user)
@@ -207,7 +210,7 @@ class Scheduler:
             return now
         window_s = self._tuning.window_s
         # Someone who lengthens the window wants bytes saved, whatever the wait.
-        gathers = ask.opens and window_s > Tuning().window_s
+        gathers = ask.opens and window_s > _USUAL_WINDOW_S
         if gathers and size >= _PATIENT_BYTES:
             return ask.at + window_s
         rate = sum(min(self._rate(relay), _FASTEST_BYTES_PER_S) for relay in relays)

@@ -1,7 +1,6 @@
 """One step on its way out: a portion for each of its nodes, planned together."""
 
 import math
-from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from concurrent.futures import Future
 from typing import NamedTuple
@@ -84,6 +83,10 @@ class Step:
         self._blame_s: dict[int, float] = {}
         self._tended_at = self._late_at = now
         self._replanned = self._was_held_up = False
+
+    @property
+    def is_being_planned(self) -> bool:
+        return self.streams is None and not self.planning.done()
 
     @property
     def held_up(self) -> bool:
@@ -268,7 +271,7 @@ class StreamSender:
 
     def _recipients(self, batch: Batch, relay: int) -> Mapping[int, int]:
         present = self._step.present
-        return Counter({u: size for u, size in batch.recipients[relay].items() if u in present})
+        return {u: size for u, size in batch.recipients[relay].items() if u in present}
 
     def _send(self, batch: Batch, now: float) -> int:
         step, links, most = self._step, self._links, 0

@@ -68,7 +68,7 @@ class Links:
     @property
     def alive(self) -> frozenset[tuple[int, int]]:
         """The (relay, user) links that the server can use."""
-        return frozenset(self._roster.links)
+        return self._roster.links
 
     @property
     def awaits_uploads(self) -> bool:
@@ -84,8 +84,7 @@ class Links:
         """Those through which the node can be reached now."""
         if (relay := node - len(self._network.users)) >= 0:
             return [relay] if relay in self.windows else []
-        links = self._roster.links
-        return [relay for relay in self._network.relays_of[node] if (relay, node) in links]
+        return self._roster.relays_of[node]
 
     def view(self, relay: int) -> LinkView:
         link = self.windows[relay].link

@@ -152,9 +152,11 @@ class Pace:
     def on_taken(self, count: int, now: float, *, read_late: bool = False) -> None:
         """The oldest `count` frames have left the path. If the news was `read_late`, their long
         trip says nothing about the path's capacity."""
-        if not (taken := [self._frames.popleft() for _ in range(min(count, len(self._frames)))]):
+        if not (count := min(count, len(self._frames))):
             return
-        size, first, last = sum(frame.size for frame in taken), taken[0], taken[-1]
+        first, last, size = self._frames[0], self._frames[count - 1], 0
+        for _ in range(count):
+            size += self._frames.popleft().size
         trip_s, busy_s = now - last.sent_at, now - max(self.taken_at, first.sent_at)
         if not self._taken:
             self.round_trip_s = trip_s

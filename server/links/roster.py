@@ -33,10 +33,12 @@ class _Meter:
 
 
 class Roster:
-    """`links` holds the (relay, user) links that are up, of relays that the server can reach."""
+    """`links` holds the (relay, user) links that are up, of relays that the server can reach.
+    `relays_of` has the same by user. Both are replaced when they change."""
 
     def __init__(self, network: Network) -> None:
-        self.links: set[tuple[int, int]] = set()
+        self.links = frozenset[tuple[int, int]]()
+        self.relays_of: list[tuple[int, ...]] = [()] * len(network.users)
         self.reports: dict[str, Report] = {}
         self.relay_number = {name: relay for relay, name in enumerate(network.relays)}
         self.user_number = {name: user for user, name in enumerate(network.users)}
@@ -48,9 +50,6 @@ class Roster:
     def serves(self, relay: str, node: str) -> bool:
         """Whether this relay may speak for that node."""
         return node == relay or (node in self.user_number and (relay, node) in self._meters)
-
-    def is_reachable(self, user: int) -> bool:
-        return any((relay, user) in self.links for relay in self._network.relays_of[user])
 
     def on_report(self, report: Report, now: float) -> set[int]:
         """Returns the users who lost a link."""
@@ -83,15 +82,21 @@ class Roster:
 
     def _set_users(self, name: str, users: set[int]) -> set[int]:
         relay = self.relay_number[name]
-        lost = {u for u in self._network.users_of[relay] if (relay, u) in self.links} - users
-        self.links -= {(relay, user) for user in lost}
-        self.links |= {(relay, user) for user in users}
-        return lost
+        before = {user for user in self._network.users_of[relay] if relay in self.relays_of[user]}
+        if changed := before ^ users:
+            self.links ^= {(relay, user) for user in changed}
+        for user in changed:
+            own = self._network.relays_of[user]
+            self.relays_of[user] = tuple(one for one in own if (one, user) in self.links)
+        return before - users
 
     def node_statuses(self, serial: int, left_out: Container[str] = ()) -> list[NodeStatus]:
         health: list[tuple[str, Role, bool]] = [
             *((name, "relay", name in self._relays_up) for name in self.relay_number),
-            *((name, "user", self.is_reachable(user)) for name, user in self.user_number.items()),
+            *(
+                (name, "user", bool(self.relays_of[user]))
+                for name, user in self.user_number.items()
+            ),
         ]
         return [
             replace(

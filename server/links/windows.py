@@ -1,6 +1,6 @@
 """Flow control: how much more a relay, and each user behind it, has room for."""
 
-from collections import Counter, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
@@ -44,7 +44,7 @@ class Window:
         self._seen = 0
         self._unseen: deque[Mapping[int, int]] = deque()  # Each frame's bytes for each user.
         self._forwarded: dict[int, deque[int]] = {}  # Taken by the relay, not yet by the user.
-        self._backlog = Counter[int]()
+        self._backlog = defaultdict[int, int](int)
 
     def has_room(self, *, overdrawn: bool = False) -> bool:
         spare_bytes = self._tuning.window_frames * self._deep_frame_bytes * self.deep
@@ -71,7 +71,7 @@ class Window:
 
     def is_full(self, user: int, *, alone: bool) -> bool:
         """The relay buffers for a user only so that others need not wait for it."""
-        if self._backlog[user] + self.ordered[user] >= self.allowance:
+        if self._backlog[user] + self.ordered.get(user, 0) >= self.allowance:
             return True
         return alone and user in self.paths and not self.paths[user].has_room()
 
@@ -97,11 +97,13 @@ class Window:
         for _ in range(count):
             self._on_forwarded(self._unseen.popleft())
         for user, sizes in list(self._forwarded.items()):
-            taken = max(0, len(sizes) - frames_behind.get(user, 0))
+            if (taken := len(sizes) - frames_behind.get(user, 0)) <= 0:
+                continue
             self.paths[user].on_taken(taken, now, read_late=read_late)
-            self._backlog[user] -= sum(sizes.popleft() for _ in range(taken))
+            for _ in range(taken):
+                self._backlog[user] -= sizes.popleft()
             if not sizes:
-                del self._forwarded[user], self._backlog[user]
+                del self._forwarded[user]
 
     def _on_forwarded(self, users: Mapping[int, int]) -> None:
         for user, size in users.items():
