@@ -43,6 +43,10 @@ _CREDIT_BYTES, _CREDIT_BYTES_PER_S = 1 << 20, 1e7
 
 
 class Wires(Protocol):
+    @property
+    def is_authenticated(self) -> bool:
+        """Whether a frame that was changed on its way never arrives."""
+
     def dial(self, peer: str) -> bytes:
         """Replace the connection to a node above, and return its route."""
 
@@ -91,7 +95,7 @@ class Node(ABC):
         self.now = 0.0
         self.dropped_frames = 0
         self.chores: deque[Chore] = deque()
-        self._wires = wires
+        self._wires, self._needs_checksums = wires, not wires.is_authenticated
         self._problems: dict[str, tuple[str, float]] = {}
         self._beat_at = self._redial_at = 0.0
         self._broken: set[str] = set()
@@ -172,7 +176,7 @@ class Node(ABC):
             if peer not in self.links:
                 raise FormatError("it is not a neighbour")
             link = self.links[peer]
-            envelope, payload = decode(frames)
+            envelope, payload = decode(frames, checked=self._needs_checksums)
             message = envelope.message
             if self._in_session(link, route, envelope.sequence, message):
                 _count(link.received, message, frames)
@@ -229,7 +233,7 @@ class Node(ABC):
         return not patient or self._wires.quiet_s(link.route) > timeout_s
 
     def _transmit(self, link: Link, message: WireMessage, payload: Buffer) -> None:
-        frames = encode(link.next_out, message, payload)
+        frames = encode(link.next_out, message, payload, checked=self._needs_checksums)
         link.next_out += 1
         link.frames_out += isinstance(message, Credited)
         if link.route and self._wires.send(link.route, frames):

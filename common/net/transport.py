@@ -100,6 +100,10 @@ class Transport:
         if listener:
             self._bind(listener)
 
+    @property
+    def is_authenticated(self) -> bool:
+        return self._keys is not None
+
     def reconfigure(self, addresses: Mapping[str, str], keys: Keys | None) -> list[str]:
         """Take other nodes above. Returns those whose connection no longer fits, and is closed."""
 

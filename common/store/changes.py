@@ -3,14 +3,13 @@
 from collections.abc import Iterator
 from typing import Annotated, Final, Literal
 
-import msgspec
 from msgspec import Meta, Struct
 from msgspec.structs import replace
 
 from srds.common.origin.head import Head, HeadId
 from srds.common.store.catalogue import Catalogue, Entry, Scope, Tier, in_order
 from srds.common.wire.fields import Count, Key
-from srds.common.wire.packing import Buffer, FormatError, pack
+from srds.common.wire.packing import Buffer, FormatError, pack, unpack
 from srds.common.wire.signing import SIGNATURE_BYTES, is_signed, sign
 
 FORMAT: Final = 4
@@ -155,9 +154,6 @@ def _parts(items: int) -> list[slice]:
     return [slice(first, first + _PAGE_ITEMS) for first in range(0, items or 1, _PAGE_ITEMS)]
 
 
-_DECODER = msgspec.msgpack.Decoder(Change)
-
-
 def seal(page: Change, signing_key: bytes | None) -> bytes:
     """A signature, then the page."""
     body = pack(page)
@@ -178,11 +174,7 @@ def verified(sealed: Buffer, verify_key: bytes | None) -> bytes:
 
 
 def read_page(data: Buffer) -> Change:
-    """Straight into its types: `unpack` would take most of a large node's start."""
-    try:
-        return _DECODER.decode(data)
-    except (ValueError, RecursionError, msgspec.DecodeError) as error:
-        raise FormatError(f"not a valid page of the catalogue: {error}") from None
+    return unpack(data, Change)
 
 
 def unseal(sealed: Buffer, verify_key: bytes | None) -> Change:

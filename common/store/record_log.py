@@ -5,11 +5,10 @@ import struct
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Generic, TypeVar
 
-import msgspec
 from xxhash import xxh3_64_intdigest
 
 from srds.common.store.storage import Folder, load, replacing
-from srds.common.wire.packing import pack
+from srds.common.wire.packing import FormatError, pack, unpack
 
 T = TypeVar("T")
 _RECORD = struct.Struct("<IQ")  # Length, checksum.
@@ -79,13 +78,13 @@ class TableLog(Generic[T]):
 
     def __init__(self, folder: Folder, name: str, head: bytes, row: type[T]) -> None:
         self._log = RecordLog(folder, name, head)
-        self._decoder = msgspec.msgpack.Decoder(list[row])  # type: ignore[valid-type]
+        self._rows = list[row]  # type: ignore[valid-type]
         self._stored = 0
 
     def read(self) -> Iterator[T]:
-        with contextlib.suppress(ValueError, msgspec.DecodeError):
+        with contextlib.suppress(FormatError):
             for record in self._log.read():
-                rows = self._decoder.decode(record)
+                rows = unpack(record, self._rows)
                 self._stored += len(rows)
                 yield from rows
 

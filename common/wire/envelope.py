@@ -34,24 +34,27 @@ class Envelope(Struct, frozen=True, array_like=True, gc=False):
     message: WireMessage
 
 
-def encode(sequence: int, message: WireMessage, payload: Buffer = b"") -> list[Buffer]:
+def encode(
+    sequence: int, message: WireMessage, payload: Buffer = b"", *, checked: bool = True
+) -> list[Buffer]:
+    """A link that authenticates its frames need not be `checked`."""
     body = pack(Envelope(sequence, message))
-    header = _PREFIX.pack(WIRE_FORMAT, _checksum(body, payload)) + body
+    header = _PREFIX.pack(WIRE_FORMAT, _checksum(body, payload) if checked else 0) + body
     return [header, payload] if len(payload) else [header]
 
 
-def decode(frames: Sequence[Buffer]) -> tuple[Envelope, memoryview]:
+def decode(frames: Sequence[Buffer], *, checked: bool = True) -> tuple[Envelope, memoryview]:
     """Raises FormatError, and nothing else, for anything but a whole and consistent message."""
     if not 1 <= len(frames) <= 2 or len(frames[0]) < _PREFIX.size:
         raise FormatError("not a header and a payload")
-    if any(len(frame) > MAX_FRAME_BYTES for frame in frames):
+    if max(map(len, frames)) > MAX_FRAME_BYTES:
         raise FormatError(f"a frame is larger than {MAX_FRAME_BYTES} bytes")
     version, checksum = _PREFIX.unpack_from(frames[0])
     if version != WIRE_FORMAT:
         raise WireVersionError(version)
     body = memoryview(frames[0])[_PREFIX.size :]
     payload = memoryview(frames[1] if len(frames) == 2 else b"")
-    if checksum != _checksum(body, payload):
+    if checked and checksum != _checksum(body, payload):
         raise FormatError("the checksum does not match")
     envelope = unpack(body, Envelope)
     if _described_bytes(envelope.message) != len(payload):

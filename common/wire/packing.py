@@ -1,11 +1,10 @@
-"""Typed values to msgpack and back. This is the one module that imports msgpack."""
+"""Typed values to msgpack and back."""
 
 import struct
 from collections.abc import Sequence
 from itertools import starmap
 from typing import TypeVar
 
-import msgpack
 import msgspec
 
 from srds.common.model.errors import SrdsError
@@ -18,7 +17,7 @@ Buffer = bytes | bytearray | memoryview
 _RANGE_FORMS = ("IH", "II", "QQ")
 _RANGE_STRUCTS = tuple(struct.Struct("<" + form) for form in _RANGE_FORMS)
 # Before msgspec 0.21, its ValidationError is not a ValueError.
-_MALFORMED = (ValueError, TypeError, OverflowError, msgpack.UnpackException, msgspec.MsgspecError)
+_MALFORMED = (ValueError, OverflowError, RecursionError, msgspec.MsgspecError)
 
 
 class FormatError(SrdsError):
@@ -26,14 +25,12 @@ class FormatError(SrdsError):
 
 
 def pack(value: object) -> bytes:
-    plain = msgspec.to_builtins(value, builtin_types=(bytes,))
-    # The default buffer is 256 KiB, allocated anew for every header. The stubs lack this option.
-    return msgpack.packb(plain, buf_size=4096)  # type: ignore[call-arg]
+    return msgspec.msgpack.encode(value)
 
 
 def unpack(data: Buffer, kind: type[T]) -> T:
     try:
-        return msgspec.convert(msgpack.unpackb(data), kind, builtin_types=(bytes,))
+        return msgspec.msgpack.decode(data, type=kind)
     except _MALFORMED as error:
         raise FormatError(f"not a valid {kind.__name__}: {error}") from None
 

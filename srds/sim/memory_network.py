@@ -56,6 +56,8 @@ class _Pipe:
 
 
 class _Wires:
+    is_authenticated = False
+
     def __init__(self, name: str, network: "MemoryNetwork") -> None:
         self._name, self._network = name, network
 
