@@ -5,6 +5,7 @@ It queues nothing. The server sends for a user only while that user's backlog, w
 passes up with its credit, is within a window.
 """
 
+import math
 from collections.abc import Callable
 
 from msgspec.structs import replace
@@ -38,8 +39,9 @@ from srds.relay.forwarding import frames_for_users
 from srds.relay.stand_in.source import StandIn
 from srds.relay.uploads import OpenUploads
 
+_PASSED_UP = UserRequest | Report
 _PASSED_UP_BYTES = 200_000  # What one user's credit counts for, at most, in timing the relay's.
-_REPORT_DELAY_S = 0.05
+_REPORT_DELAY_S = 0.05  # When it has been quiet for so long, the server's counters are renewed.
 
 
 class Relay(Node):
@@ -68,6 +70,7 @@ class Relay(Node):
         self._upload_rates = {user: rates[user] for user in self._users if rates[user]}
         self._stand_in: StandIn | None = None
         self._last_offered = 0
+        self._report_at = math.inf
 
     @property
     def _offered(self) -> int:
@@ -102,7 +105,7 @@ class Relay(Node):
             self._on_upload(peer, message, payload)
         elif isinstance(message, Pages):
             self.replica.fetcher.on_pages(peer, message, payload)
-        elif isinstance(message, UserRequest | Report) and message.node == peer:
+        elif isinstance(message, _PASSED_UP) and message.node == peer:
             self._on_request(message)
         else:
             raise FormatError(f"a user may not send this {type(message).__name__}")
@@ -162,7 +165,7 @@ class Relay(Node):
             ):
                 self.send(message.node, message, payload)
                 if isinstance(message, Over):
-                    self.beat_soon(_REPORT_DELAY_S)  # So that the server's counters are current.
+                    self._report_at = self.now + _REPORT_DELAY_S
             case _:
                 raise FormatError(f"the server may not send this {type(message).__name__}")
 
@@ -202,6 +205,9 @@ class Relay(Node):
             pauses.append(self._stand_in.work())
             if self._offered != self._last_offered:
                 self.beat_soon()
+        if self.now >= self._report_at:
+            self._report()
+        pauses.append(self._report_at - self.now)
         return min(*pauses, self.replica.work(), self.grant_credit(SERVER, self._credit))
 
     def _backlog(self, user: str) -> int:
@@ -225,6 +231,7 @@ class Relay(Node):
                 self.send(user, offer)
 
     def _report(self) -> None:
+        self._report_at = math.inf
         users = {user: self.links[user].sent for user in self._users if self.links[user].up}
         uploads = {user: self.links[user].received for user in users if user in self._upload_rates}
         self.send(SERVER, replace(self._keeper.report(SERVER), users=users, uploads=uploads))

@@ -221,9 +221,10 @@ class User(Node):
             self._keeper.filler.on_data(stripe, ranges, data, frame.helper)
 
     def work(self) -> float:
-        pauses = [self.replica.watch_outage(), *map(self.grant_credit, self.links)]
+        pauses = [self.replica.watch_outage()]
         self.store.downloads.borrow(self._spare_cache_bytes())
-        self._look_ups = [one for one in self._look_ups if not self._resolve(one)]
+        if self._look_ups:
+            self._look_ups = [one for one in self._look_ups if not self._resolve(one)]
         pauses += [self.origins.work(), self._stocktaking.work()]
         if self.now >= self._watch_at:
             self._watch_at = self.now + _WATCH_S
@@ -233,6 +234,9 @@ class User(Node):
             self._advance(key)
         # The server hears what is held before it gets an ask, and uploads go last.
         pauses += [self._keeper.work(), self.replica.work(), self.helping.work()]
+        for relay in self.links:
+            expects_more = self.replica.fetcher.expects_more(relay) or self.origins.is_asking
+            pauses.append(self.grant_credit(relay, expects_more=expects_more))
         if self.transfers or self._look_ups:
             pauses.append(self._watch_at - self.now)
         return 0.0 if self._due else min(pauses)

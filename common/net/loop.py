@@ -13,6 +13,7 @@ from srds.common.net.transport import Transport
 
 T = TypeVar("T")
 CALL_TIMEOUT_S = 30.0
+_BUNDLING_S = 0.002  # While a node has more to do at once, its messages wait this long for others.
 
 
 class Loop:
@@ -24,10 +25,17 @@ class Loop:
     def run(self, node: Node) -> None:
         diagnosis = Diagnosis(node, self._transport)
         pause = node.step(time.monotonic())
+        flushed_at = 0.0
         while not self._stopping:
+            if pause or node.now > flushed_at + _BUNDLING_S:
+                flushed_at = node.now
+                for route in self._transport.flush():
+                    node.on_unreachable(route)
+                    pause = 0.0
             for peer, route, frames in self._transport.poll(pause):
                 node.receive(peer, route, frames, time.monotonic())
             node.now = time.monotonic()
+            flushed_at = node.now if pause else flushed_at
             node.dropped_frames += self._transport.refused
             self._transport.refused = 0
             diagnosis.look()
@@ -39,11 +47,16 @@ class Loop:
         self._stopping = True
         self._transport.wake()
 
+    def post(self, function: Callable[[], None], *, urgent: bool = True) -> None:
+        """Run a function that cannot fail in the node's thread: at once, or in its next turn."""
+        self._calls.put(function)
+        if urgent:
+            self._transport.wake()
+
     def submit(self, function: Callable[[], T]) -> Future[T]:
         """Run a function in the node's thread, unless the future is cancelled before its turn."""
         future: Future[T] = Future()
-        self._calls.put(lambda: _settle(future, function))
-        self._transport.wake()
+        self.post(lambda: _settle(future, function))
         return future
 
     def call(self, function: Callable[[], T]) -> T:

@@ -37,8 +37,9 @@ Chore = Iterator[None]
 
 _PROBLEM_SHOWN_S = 60.0
 _DROPS_LOGGED = 10
+_MAY_BE_FILLING, _OF_DOWNLOADS = (Data, Upload, Over, Pages), (Data, Upload, Over, Passing)
 _TIMEOUTS_PER_FRAME = 12
-_CREDIT_DELAY_S = 0.03
+_CREDIT_DELAY_S, _SMALL_BYTES = 0.03, 48 << 10
 _CREDIT_BYTES, _CREDIT_BYTES_PER_S = 1 << 20, 1e7
 
 
@@ -79,8 +80,9 @@ class Link:
         """A message for every frame would cost more than the frame, so large ones wait for
         company. Small ones do not, since the sender is timing the link with them."""
         self.uncredited += size
-        delay_s = min(size / _CREDIT_BYTES_PER_S, _CREDIT_DELAY_S)
-        self.credit_at = min(self.credit_at, now + delay_s * (self.uncredited < _CREDIT_BYTES))
+        waits = size > _SMALL_BYTES and self.uncredited < _CREDIT_BYTES
+        delay_s = min(size / _CREDIT_BYTES_PER_S, _CREDIT_DELAY_S) if waits else 0.0
+        self.credit_at = min(self.credit_at, now + delay_s)
 
 
 class Node(ABC):
@@ -97,7 +99,8 @@ class Node(ABC):
         self.chores: deque[Chore] = deque()
         self._wires, self._needs_checksums = wires, not wires.is_authenticated
         self._problems: dict[str, tuple[str, float]] = {}
-        self._beat_at = self._redial_at = 0.0
+        self._beat_at = self._tend_at = 0.0
+        self._must_dial = False
         self._broken: set[str] = set()
 
     @abstractmethod
@@ -148,15 +151,8 @@ class Node(ABC):
     def step(self, now: float) -> float:
         """Run timers and a slice of work. Returns how long the node can sleep."""
         self.now = now
-        for link in self.links.values():
-            if (silent := self._is_silent(link)) or link.peer in self._broken:
-                self._end_session(link, "it is silent" if silent else "it cannot be reached")
-        if now >= self._redial_at:
-            self._redial_at = now + self.tuning.beat_s / 4
-            for link in self.links.values():
-                if link.dialled and not link.route:
-                    link.route, link.heard_at = self._wires.dial(link.peer), now
-                    self._transmit(link, Hello(), b"")
+        if self._broken or now >= self._tend_at:
+            self._tend_links()
         if self.chores:
             chore = self.chores.popleft()
             for _ in chore:
@@ -166,8 +162,8 @@ class Node(ABC):
         if now >= self._beat_at:
             self._beat_at = now + self.tuning.beat_s
             self.heartbeat()
-        if any(link.dialled and not link.route for link in self.links.values()):
-            pause = min(pause, self._redial_at - now)
+        if self._must_dial:
+            pause = min(pause, self._tend_at - now)
         return 0.0 if self.chores or self._broken else max(0.0, min(pause, self._beat_at - now))
 
     def receive(self, peer: str, route: bytes, frames: Sequence[Buffer], now: float) -> None:
@@ -200,8 +196,13 @@ class Node(ABC):
         if (link := self.links.get(peer)) and link.up:
             self._transmit(link, message, payload)
 
+    def on_unreachable(self, route: bytes) -> None:
+        """What was sent on this route could not leave."""
+        self._broken.update(link.peer for link in self.links.values() if link.route == route)
+
     def add_link_above(self, peer: str) -> None:
         self.links.setdefault(peer, Link(peer, dialled=True))
+        self._must_dial = True
 
     def remove_link(self, peer: str) -> None:
         self._end_session(self.links[peer], "the configuration has changed")
@@ -214,14 +215,30 @@ class Node(ABC):
             self.chores.append(chore)
             break
 
-    def grant_credit(self, peer: str, credit: Callable[[int], Credit] = Credit) -> float:
-        """Tell the node above what has been taken, if that is due. Returns how long to sleep."""
+    def grant_credit(
+        self, peer: str, credit: Callable[[int], Credit] = Credit, *, expects_more: bool = True
+    ) -> float:
+        """Tell the node above what has been taken, if that is due. Returns how long to sleep.
+        If nothing more is expected, a small credit waits a little, to go with the next ask."""
         link = self.links[peer]
-        if self.now < link.credit_at:
-            return link.credit_at - self.now
+        may_wait = not expects_more and link.uncredited <= _SMALL_BYTES
+        if self.now < (due_at := link.credit_at + _CREDIT_DELAY_S * may_wait):
+            return due_at - self.now
         link.uncredited, link.credit_at = 0, math.inf
         self.send(peer, credit(link.frames_in))
         return math.inf
+
+    def _tend_links(self) -> None:
+        """End the sessions that have failed. Four times in a heartbeat, dial for new ones."""
+        for link in self.links.values():
+            if (silent := self._is_silent(link)) or link.peer in self._broken:
+                self._end_session(link, "it is silent" if silent else "it cannot be reached")
+        if self.now >= self._tend_at:
+            self._tend_at, self._must_dial = self.now + self.tuning.beat_s / 4, False
+            for link in self.links.values():
+                if link.dialled and not link.route:
+                    link.route, link.heard_at = self._wires.dial(link.peer), self.now
+                    self._transmit(link, Hello(), b"")
 
     def _is_silent(self, link: Link) -> bool:
         """On a link that has suddenly become slow, one frame can take longer than the timeout, and
@@ -269,6 +286,7 @@ class Node(ABC):
         link.route, link.up = None, False
         link.next_in = link.next_out = link.frames_in = link.frames_out = link.uncredited = 0
         self._broken.discard(link.peer)
+        self._must_dial |= link.dialled
         if was_up:
             self.log.warning("the link to %s is down: %s", link.peer, why)
             self.on_link(link.peer, False)
@@ -279,9 +297,9 @@ def _count(counts: ByteCounts, message: WireMessage, frames: Sequence[Buffer]) -
     size = sum(map(len, frames))
     if isinstance(message, AskUpload):
         message = message.frame
-    if isinstance(message, Data | Upload | Over | Pages) and message.fill:
+    if isinstance(message, _MAY_BE_FILLING) and message.fill:
         counts.placement += size
-    elif isinstance(message, Data | Upload | Over | Passing):
+    elif isinstance(message, _OF_DOWNLOADS):
         counts.wire += size
         counts.payload += size - len(frames[0])
     else:

@@ -10,12 +10,14 @@ import time
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum, auto
+from typing import cast
 
 import zmq
 
 from srds.common.model.errors import InputError
 from srds.common.net.addresses import Resolver, split_address
 from srds.common.net.keys import Keys
+from srds.common.wire.bundles import Bundle, messages_in
 from srds.common.wire.envelope import MAX_FRAME_BYTES
 from srds.common.wire.packing import Buffer
 
@@ -26,9 +28,10 @@ _RECEIVE_BATCH = 16
 _RECEIVE_S = 0.03  # Past this, each socket gives one more message, and the node gets its turn.
 _NONCE_BYTES = 8
 _NOW = int(zmq.DONTWAIT)
+_EVENTS, _READABLE = int(zmq.EVENTS), int(zmq.POLLIN)
 _MORE_NOW = int(zmq.DONTWAIT | zmq.SNDMORE)
 
-Arrival = tuple[str, bytes, list[Buffer]]
+Arrival = tuple[str, bytes, Sequence[Buffer]]
 """The sender's name, the route back to it, and its frames."""
 
 
@@ -89,6 +92,7 @@ class Transport:
         self._resolver = Resolver()
         self._context = zmq.Context()
         self._poller = zmq.Poller()
+        self._bundles: dict[bytes, Bundle] = {}  # By route.
         self._dealers: dict[bytes, zmq.Socket[bytes]] = {}
         self._dialled: dict[zmq.Socket[bytes], _Attempt] = {}
         self._monitored: dict[zmq.Socket[bytes], zmq.Socket[bytes]] = {}  # By their monitors.
@@ -147,6 +151,28 @@ class Transport:
         return route
 
     def send(self, route: bytes, frames: Sequence[Buffer]) -> bool:
+        """A small message waits for `flush`, which tells if it could not be sent."""
+        bundle, suits = self._bundles.get(route), Bundle.suits(frames)
+        if bundle and not (suits and bundle.has_room_for(frames)):
+            if not self._send_now(route, [self._bundles.pop(route).packed()]):
+                return False
+        elif bundle:
+            bundle.add(frames)
+            return True
+        if not suits:
+            return self._send_now(route, frames)
+        self._bundles[route] = bundle = Bundle()
+        bundle.add(frames)
+        return True
+
+    def flush(self) -> list[bytes]:
+        """Returns the routes that are gone or full."""
+        bundles, self._bundles = self._bundles, {}
+        return [
+            route for route, one in bundles.items() if not self._send_now(route, [one.packed()])
+        ]
+
+    def _send_now(self, route: bytes, frames: Sequence[Buffer]) -> bool:
         target = self._dealers.get(route)
         try:
             if target is None:
@@ -272,10 +298,7 @@ class Transport:
 
     def _drain(self, source: "zmq.Socket[bytes]", until: float) -> Iterator[Arrival]:
         for _ in range(_RECEIVE_BATCH):
-            try:
-                frames = [source.recv(_NOW, copy=False)]
-            except zmq.Again:
-                return
+            frames = [source.recv(_NOW, copy=False)]
             while frames[-1].more:
                 del frames[4:]  # Too many already: the decoder will refuse them.
                 frames.append(source.recv(copy=False))
@@ -283,10 +306,12 @@ class Transport:
                 route = frames.pop(0).bytes
                 claimed = route[_NONCE_BYTES:].decode(errors="replace")
                 peer = str(frames[0].get("User-Id")) if self._keys else claimed
-                yield peer if peer == claimed else "", route, [frame.buffer for frame in frames]
+                peer = peer if peer == claimed else ""
             else:
                 attempt = self._dialled[source]
                 attempt.contact = self.contacts[attempt.peer] = Contact.ANSWERED
-                yield attempt.peer, attempt.route, [frame.buffer for frame in frames]
-            if time.monotonic() > until:
+                peer, route = attempt.peer, attempt.route
+            for message in messages_in([frame.buffer for frame in frames]):
+                yield peer, route, message
+            if time.monotonic() > until or not cast(int, source.get(_EVENTS)) & _READABLE:
                 return

@@ -15,7 +15,7 @@ from srds.common.wire.fill_messages import Holdings
 from srds.common.wire.messages import Report
 
 _LOOK_FOR_LOSS_S = 5.0
-_TIDY_S, _TIDY_ANYWAY_S = 5.0, 600.0  # After a change of the catalogue, and without one.
+_TIDY_S = 600.0  # And at the first look after a change of the catalogue.
 _STEP_ENTRIES = 2000  # Between two turns of the node's loop.
 # A `Holdings` message with few edges is sent at each change. A longer one keeps to this rate,
 # unless it tells of a loss.
@@ -77,7 +77,7 @@ class CacheKeeper:
         if (now := self._node.now) >= self._look_at:
             found = self._cache.drop_vanished(_STEP_ENTRIES)
             self._look_at = now if found else now + _LOOK_FOR_LOSS_S
-        self._tidy()
+            self._tidy()
         pause = math.inf if self._applying else self.filler.work()
         self._remainder_fetcher.work()
         self._tell_holdings()
@@ -86,8 +86,8 @@ class CacheKeeper:
     def _tidy(self) -> None:
         """Remove what belongs to files that have left the library for good, or this node."""
         replica, waited_s = self._replica, self._node.now - self._tidied_at
-        due_s = _TIDY_S if self._applied != self._tidied else _TIDY_ANYWAY_S
-        if self._applied and not self._applying and waited_s >= due_s:
+        is_due = self._applied != self._tidied or waited_s >= _TIDY_S
+        if is_due and self._applied and not self._applying:
             self._tidied, self._tidied_at = self._applied, self._node.now
             replica.store.downloads.retain(lambda key: bool(replica.entry_of(key)))
             replica.store.tidy(self._being_read)
@@ -100,9 +100,12 @@ class CacheKeeper:
 
     def _tell_holdings(self) -> None:
         """Tell the server what the cache holds, on every path that has not carried the news."""
-        self._note_losses()
+        if self._cache.lost:
+            self._note_losses()
         shortfall, catalogue, now = self._shortfall, self._replica.catalogue, self._node.now
         state = (catalogue.serial, shortfall.version)
+        if list(self._told.values()) == [state] * len(self._replica.server_paths):
+            return
         may_repeat = len(shortfall.toggles) <= _FEW_EDGES or now >= self._tell_at
         due = [
             path
@@ -162,9 +165,8 @@ class CacheKeeper:
         return found
 
     def _note_losses(self) -> None:
-        if not (lost := self._cache.lost):
-            return
-        self._cache.lost, listed = {}, self._replica.catalogue.by_key
+        lost, self._cache.lost = self._cache.lost, {}
+        listed = self._replica.catalogue.by_key
         if damaged := [key for key in lost if lost[key] and key in listed]:
             more = f", and that of {len(damaged) - 1:,} more files" if damaged[1:] else ""
             name = quoted(listed[damaged[0]].name)

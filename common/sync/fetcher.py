@@ -121,6 +121,9 @@ class Fetcher:
     def is_paused(self, subject: Hashable) -> bool:
         return subject in self._paused_until
 
+    def expects_more(self, path: str) -> bool:
+        return any(path not in ask.heard for ask in self._open.values())
+
     def open_ids(self, path: str) -> tuple[int, ...]:
         """For a `Report` on this path. The server may answer an ask for data on any."""
         asks = self._open.items()
@@ -167,6 +170,8 @@ class Fetcher:
 
     def work(self) -> float:
         """Send what there is room for. Returns the seconds until a pause ends."""
+        if self.from_server and not self._paused_until and not any(self._unsent.values()):
+            return math.inf
         now = self._node.now
         if self._paused_until:
             self._paused_until = {one: at for one, at in self._paused_until.items() if at > now}

@@ -6,6 +6,7 @@ Whatever a batch leaves unfinished goes back to the queue.
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from enum import Enum, auto
@@ -92,6 +93,8 @@ class Filler:
 
     def work(self) -> float:
         """Returns the seconds until more is due, unless a message comes first."""
+        if not self._shortfall.missing and not self._batches:
+            return math.inf
         self._queue.end_pauses()
         for batch in [one for one in self._batches if not one.entries]:
             self._close(batch)

@@ -26,11 +26,14 @@ class _Stored(Struct):
 class Outage:
     """It `is_known` once each node above has said that the server is away, or is itself gone.
     From then on it `has_begun`, even while a link that restarts puts it in doubt again.
-    `since_s` is a Unix time by this host's clock, and outlasts a restart."""
+    `since_s` is a Unix time by this host's clock, and outlasts a restart. `linked` has the nodes
+    above that reach the server, each with the serial of its catalogue, or 0.
+    """
 
     def __init__(self, node: Node, state: Folder, wall_s: Callable[[], float]) -> None:
         self.is_known, self.since_s = False, 0.0
         self._node, self._state, self._wall_s = node, state, wall_s
+        self.linked: dict[str, int] = {}
         self._offers: dict[str, Offer] = {}
         self._gone_at: dict[str, float] = {}  # When a link that is down stops being in doubt.
         with contextlib.suppress(FormatError):
@@ -46,13 +49,9 @@ class Outage:
     def since(self) -> str:
         return time.strftime("%Y-%m-%d %H:%M:%S UTC", time.gmtime(self.since_s))
 
-    @property
-    def linked(self) -> dict[str, int]:
-        """The nodes above that reach the server, each with the serial of its catalogue, or 0."""
-        return {path: offer.catalogue for path, offer in self._offers.items() if offer.linked}
-
     def on_offer(self, path: str, offer: Offer) -> None:
         was_linked, self._offers[path] = bool(self.linked), offer
+        self.linked = {path: one.catalogue for path, one in self._offers.items() if one.linked}
         if offer.linked:
             self._end()
         elif was_linked and not self.linked:

@@ -67,7 +67,7 @@ def _checksum(body: Buffer, payload: Buffer) -> int:
 
 
 def _described_bytes(message: WireMessage) -> int:
-    if isinstance(message, Pages | Upload | Passing):
+    if isinstance(message, (Pages, Upload, Passing)):
         return message.payload_bytes
     if isinstance(message, AskUpload):
         plain = not any(item.stored or item.share for item in message.frame.items)

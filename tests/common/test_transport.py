@@ -18,6 +18,10 @@ from support.networks import PAPER
 KEYS = make_keys(PAPER)
 
 
+def sends(transport, route, *frames):
+    return transport.send(route, frames) and not transport.flush()
+
+
 class Bench:
     def __init__(self, host="127.0.0.1"):
         listener = listen(f"{host}:0")
@@ -28,7 +32,7 @@ class Bench:
 
     def say(self, name, keys, word):
         self.clients.append(client := Transport(name, {"server": self.address}, None, keys))
-        assert client.send(client.dial("server"), [word])
+        assert sends(client, client.dial("server"), word)
         return client
 
     def heard(self):
@@ -74,13 +78,24 @@ def test_sending_to_a_peer_that_has_gone_fails_instead_of_blocking(bench):
     client = bench.say("relay-1", KEYS["relay-1"], b"hello")
     wait_until(bench.heard)
     route = bench.arrived[0][1]
-    assert bench.server.send(route, [b"header", b"payload"])
+    assert sends(bench.server, route, b"header", b"payload")
     assert [bytes(f) for f in wait_until(lambda: list(client.poll(0.01)))[0][2]] == [
         b"header",
         b"payload",
     ]
     client.dial("server")
-    wait_until(lambda: bench.heard() and not bench.server.send(route, [b"header"]))
+    wait_until(lambda: bench.heard() and not sends(bench.server, route, b"header"))
+
+
+def test_small_messages_share_a_frame_and_keep_their_order_among_large_ones(bench):
+    client = bench.say("relay-1", KEYS["relay-1"], b"hello")
+    wait_until(bench.heard)
+    messages = [[b"a"], [b"b", b"small"], [b"c", b"too"], [b"d", bytes(1 << 20)], [b"e"]]
+    assert all(bench.server.send(bench.arrived[0][1], frames) for frames in messages)
+    bench.server.flush()
+    arrived = []
+    wait_until(lambda: arrived.extend(client.poll(0.01)) or len(arrived) == len(messages))
+    assert [list(map(bytes, frames)) for _, _, frames in arrived] == messages
 
 
 def test_ipv6_is_chosen_by_the_address():
@@ -112,10 +127,10 @@ def test_a_name_is_looked_up_afresh_and_a_slow_lookup_blocks_nothing(bench, monk
     monkeypatch.setattr(socket, "getaddrinfo", look_up)
     client = Transport("relay-1", {"server": f"origin:{bench.port}"}, None, KEYS["relay-1"])
     bench.clients.append(client)
-    assert not client.send(client.dial("server"), [b"too early"])
+    assert not sends(client, client.dial("server"), b"too early")
     released.set()
-    wait_until(lambda: client.send(client.dial("server"), [b"to the old address"]))
-    wait_until(lambda: client.send(client.dial("server"), [b"to the new one"]))
+    wait_until(lambda: sends(client, client.dial("server"), b"to the old address"))
+    wait_until(lambda: sends(client, client.dial("server"), b"to the new one"))
     assert wait_until(bench.heard) == {b"to the new one": "relay-1"}
 
 

@@ -54,7 +54,9 @@ class NodeReader:
         return _answered(self._loop, start)
 
     def close(self) -> None:
-        self._loop.submit(lambda: self._user.close(self._reader))
+        # Only a client that leaves early has asks to withdraw.
+        left_early = self._reader.position < self._reader.stop
+        self._loop.post(lambda: self._user.close(self._reader), urgent=left_early)
 
 
 class ServerAsk:

@@ -60,6 +60,10 @@ class OriginAsks:
         self._hits: dict[object, bytes] = {}  # The key that each is reading.
         self._linked_at: float | None = None
 
+    @property
+    def is_asking(self) -> bool:
+        return bool(self._asks)
+
     def known(self, request: OriginRequest, now: float) -> Found | None:
         """A fresh response, with no word to the server. Any thread may ask."""
         return known_response(self._replica.catalogue, request, self.clock.time_s(now))
@@ -102,8 +106,8 @@ class OriginAsks:
 
     def work(self) -> float:
         """Returns the seconds until more is due."""
-        now, path = self._node.now, self._path
-        if path or self._linked_at is None or self._replica.behind:
+        now = self._node.now
+        if self._replica.server_paths or self._linked_at is None or self._replica.behind:
             self._linked_at = now
         for ask in list(self._asks.values()):
             if ask.callback:

@@ -87,19 +87,23 @@ class Assembly:
 
     def finish_one(self) -> bool:
         """Work on a stripe that has arrived ahead of its readers, so that it can be written once,
-        whole, and be of use to neighbours. Returns whether there was one."""
+        whole, and be of use to neighbours. Returns whether there is another."""
         if not self._arrived or not self._store.hashes.has(self.entry):
             return False
         del self._arrived[stripe := next(iter(self._arrived))]
         self._lacked_bytes.pop(stripe, None)
-        if not (opened := self._downloads.opened(stripe)) or not opened.in_memory:
-            return True
+        if (
+            not (opened := self._downloads.opened(stripe))
+            or not opened.in_memory
+            or opened.is_verified
+        ):
+            return bool(self._arrived)
         for _ in self._completed(opened, 0, stripe.size):
             pass  # A stripe in memory is small enough for one step.
         for block in stripe.blocks if opened.known.covers(0, stripe.size) else ():
             if not self._verify(opened, block * BLOCK_BYTES, self.entry.size):
                 break
-        return True
+        return bool(self._arrived)
 
     def _verify(self, opened: PartialStripe, start: int, stop: int) -> Extent | None:
         """As `Store.read`, with all that follows from a right block or a wrong one."""

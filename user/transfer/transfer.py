@@ -142,7 +142,8 @@ class Transfer:
                     return
                 if not reader.waiting or self._chore:
                     break
-            self._wake()
+            if reader.position < reader.stop:
+                self._wake()
         except OSError as error:
             if reader.waiting:
                 self._store.downloads.discard(self._stripes[reader].id)

@@ -17,7 +17,7 @@ def test_a_user_who_takes_no_block_hashes_keeps_nobody_from_theirs(library):
     contents = make_library(library, [MIB + 1])
     net = simulated(library, TWO, FRAMES, cache="0")
     ann, (key,) = net.nodes["ann"], net.server.edition.catalogue.by_key
-    ann.grant_credit = lambda _: 1.0
+    ann.grant_credit = lambda *_, **__: 1.0
     window = net.server.outlets.windows[0]
     window.allowance = 1  # So that one page is as much as the relay may hold for a user.
     for number in range(70):
