@@ -140,8 +140,6 @@ class User(Node):
         """Once for each reader, however it ended."""
         self._readers.discard(reader)
         if transfer := self.transfers.get(reader.key):
-            if reader.start < reader.position == reader.stop and transfer.round:
-                self.log.info("round %d: verified %s", transfer.round, quoted(reader.name))
             transfer.remove(reader)
             self._due[reader.key] = None
 

@@ -181,8 +181,8 @@ class Transport:
                 target.send(route, _MORE_NOW)
             if len(frames) > 1:
                 target.send(frames[0], _MORE_NOW)
-            # Large payloads are sent in place: no caller touches one again.
-            target.send(frames[-1], _NOW, copy=False)
+            # A copy costs less than the thread that pyzmq wakes to release a lent buffer.
+            target.send(frames[-1], _NOW)
         except zmq.ZMQError:
             return False
         return True

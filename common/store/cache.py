@@ -58,6 +58,7 @@ class Cache:
         # also in `_found`, by key in hex, since one under an old stamp is of use too.
         self._unclaimed = set(folder.names())
         self._found = {n.partition(".")[0]: n for n in self._unclaimed if not n.endswith(PARTIAL)}
+        self._begun: dict[bytes, int] = {}  # The sizes of the drafts among them that are claimed.
         self._unwatched: list[bytes] = []  # Left for `drop_vanished` in this pass.
 
     def assign(self, key: bytes, stamp: bytes, about_bytes: int, file_bytes: int = 0) -> bool:
@@ -74,7 +75,9 @@ class Cache:
         self._stamps.pop(key, None)
         if stamp:
             self._stamps[key] = stamp
-            self._unclaimed.discard(self._name(key) + PARTIAL)
+            if (draft := self._name(key) + PARTIAL) in self._unclaimed:
+                self._unclaimed.remove(draft)
+                self._begun[key] = self._size(draft)
         if stamp and (name == self._name(key) or self._name(key) in self._unclaimed):
             self._unclaimed.discard(self._name(key))
             self._count(key, about_bytes)
@@ -116,7 +119,7 @@ class Cache:
         """The disk that this file's former entry and its draft take, which its entry takes over.
         A draft from before the start counts at its apparent size."""
         former, draft = self._former.get(key), self.drafts.get(key)
-        drafted = draft.known_bytes if draft else self._size(self._name(key) + PARTIAL)
+        drafted = draft.known_bytes if draft else self._begun.get(key, 0)
         return drafted + (former.data_bytes if former else 0)
 
     def free_bytes(self) -> int:
@@ -205,11 +208,18 @@ class Cache:
         return found
 
     def begin_draft(self, entry: Entry, index: Index) -> None:
-        self.drafts[entry.key] = Draft(self._folder, self._name(entry.key), entry, index)
+        key = entry.key
+        self.drafts[key] = Draft(
+            self._folder, self._name(key), entry, index, begun=key in self._begun
+        )
+        self._begun.pop(key, None)
 
     def discard_draft(self, key: bytes) -> None:
-        if self.drafts.pop(key, None) or key in self._stamps:
+        if self.drafts.pop(key, None) or self._begun.pop(key, None) is not None:
             self._folder.remove(self._name(key) + PARTIAL)
+
+    def has_former(self, key: bytes) -> bool:
+        return key in self._former
 
     def absorb_former(self, draft: Draft) -> Iterator[None]:
         """Move the bytes of the former entry into the draft, from the end. The one is cut short
@@ -232,7 +242,8 @@ class Cache:
 
     def adopt(self, draft: Draft) -> None:
         """Make a sealed draft the file's entry."""
-        self.drop(key := draft.entry.key)
+        if (key := draft.key) in self._former:
+            self.drop(key)
         draft.finish(draft.size)
         del self.drafts[key]
         self._count(key, draft.index.data_bytes)

@@ -8,7 +8,7 @@ from blake3 import blake3
 from xxhash import xxh3_128
 
 from srds.common.model.intervals import Range
-from srds.common.store.cache_entry import CHECKSUM_BYTES, EntryIndex, NotCachedError
+from srds.common.store.cache_entry import CHECKSUM_BYTES, EntryIndex, NotCachedError, StripeIndex
 from srds.common.store.catalogue import Entry
 from srds.common.store.partial import PARTIAL, Partial
 from srds.common.store.storage import Folder
@@ -17,7 +17,7 @@ from srds.common.wire.fill_messages import Index
 from srds.common.wire.packing import Buffer, FormatError
 
 STEP_BYTES = 2 << 20  # Read or written between two turns of the node's loop.
-_SMALL_BYTES = 128 << 10  # Such an entry of one stripe is put together in memory.
+_SMALL_BYTES = 2 << 20  # Such an entry of one stripe is put together in memory.
 _PROGRESS = struct.Struct("<Q8x")  # In the checksum's place: how many leading stripes are whole.
 
 
@@ -28,26 +28,25 @@ class Draft(Partial):
     used for a block that was wrong.
     """
 
-    def __init__(self, folder: Folder, name: str, entry: Entry, index: Index) -> None:
+    def __init__(
+        self, folder: Folder, name: str, entry: Entry, index: Index, *, begun: bool
+    ) -> None:
+        """It is `begun` if the disk has a draft of this name from before the node started."""
         self.entry, self.index = entry, EntryIndex(index.head)
         shape = (self.index.stripe_bytes, self.index.last_index + 1)
         if shape != (entry.stripe_bytes, entry.stripe_count):
             raise FormatError("an index is not cut into stripes as its file is")
         if self.index.data_bytes > entry.address_space:
             raise FormatError("an index is longer than its file")
-        self.doubted = False
+        self.key, self.doubted = entry.key, False
+        self.known_bytes = 0  # Of the entry's data.
         self._head, self._digest = index.head, index.digest
         self._end = self.index.first + self.index.data_bytes
         self._whole_stripes = 0
         small = self._end <= _SMALL_BYTES and not self.index.last_index
         super().__init__(folder, name, self._end + CHECKSUM_BYTES, in_memory=small)
-        if not (self.index.last_index and self._resume()):
+        if begun and not (self.index.last_index and self._resume()):
             self.remove()
-
-    @property
-    def known_bytes(self) -> int:
-        """Of the entry's data."""
-        return min(max(self.known.total - self.index.first, 0), self.index.data_bytes)
 
     @property
     def is_complete(self) -> bool:
@@ -68,23 +67,22 @@ class Draft(Partial):
             raise NotCachedError
         self.gather(places, into)
 
-    def write_stripe(
-        self, number: int, ranges: Iterable[Range], data: Buffer, helper: str = ""
-    ) -> int:
+    def write_stripe(self, number: int, ranges: list[Range], data: Buffer, helper: str = "") -> int:
         """As `write`. Addresses that the entry is not to hold are passed over."""
-        (index, first), view, at = self.index.of_stripe(number), memoryview(data), 0
-        places, pieces = [], []
-        for offset, length in ranges:
-            for start, size, position in index.within(offset, length):
-                places.append((first + position, size))
-                pieces.append(view[at + start - offset :][:size])
-            at += length
+        index, first = self.index.of_stripe(number)
+        try:
+            places = list(index.locate(ranges, len(data), first))
+        except NotCachedError:
+            places, data = _held_only(index, first, ranges, memoryview(data))
         if not places:
             return 0
         self._write_head()
-        new_bytes = self.write(places, b"".join(pieces) if pieces[1:] else pieces[0], helper)
-        self.doubted |= bool(self.helped)
-        self._note_progress()
+        new_bytes = self.write(places, data, helper)
+        self.known_bytes += new_bytes
+        if helper and new_bytes:
+            self.doubted = True
+        if self.index.last_index:
+            self._note_progress()
         return new_bytes
 
     def seal(self) -> Generator[None, None, bool]:
@@ -101,13 +99,13 @@ class Draft(Partial):
         return sound
 
     def _write_head(self) -> None:
-        if not self.known:
+        if not self.known.total:
             self.write([(0, len(self._head))], self._head)
             if self.index.last_index:
                 self._put_on_disk([(self._end, _PROGRESS.pack(0))])
 
     def _note_progress(self) -> None:
-        if self.index.last_index and (stripe_bytes := self.index.of_stripe(0)[0].size):
+        if stripe_bytes := self.index.of_stripe(0)[0].size:
             _, leading_bytes = self.known.first_within(0, self.size) or (0, 0)
             count = (leading_bytes - self.index.first) // stripe_bytes
             if count > self._whole_stripes:
@@ -129,6 +127,20 @@ class Draft(Partial):
                 self._whole_stripes = count = min(count, self.index.last_index)
                 self._put_on_disk([(self._end, _PROGRESS.pack(count))])
                 blob.truncate(self.size)
-                self.known.add(0, len(head) + count * stripe_bytes)
+                self.known_bytes = count * stripe_bytes
+                self.known.add(0, len(head) + self.known_bytes)
                 return True
         return False
+
+
+def _held_only(
+    index: StripeIndex, first: int, ranges: list[Range], data: memoryview
+) -> tuple[list[Range], bytes]:
+    """Those of these bytes that the entry is to hold, and their positions in it."""
+    places, pieces, at = [], [], 0
+    for offset, length in ranges:
+        for start, size, position in index.within(offset, length):
+            places.append((first + position, size))
+            pieces.append(data[at + start - offset :][:size])
+        at += length
+    return places, b"".join(pieces)

@@ -1,7 +1,7 @@
 """Bytes that arrive in any order and from any source: a download, or a cache entry."""
 
 import contextlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
 from srds.common.model.intervals import Intervals, Range, joined
@@ -9,6 +9,7 @@ from srds.common.store.storage import Blob, Folder
 from srds.common.wire.packing import Buffer, FormatError
 
 PARTIAL = ".part"
+_LONG_RANGE_BYTES = 64 << 10
 _MAX_HELPED_RANGES = 50_000  # For each helper. Wrong bytes beyond these are blamed on nobody.
 
 
@@ -40,25 +41,36 @@ class Partial:
         self, ranges: list[Range], data: Buffer, helper: str = "", coded_with: Iterable[bytes] = ()
     ) -> int:
         """`data` is the content of these ranges, end to end. Returns how many bytes were new."""
-        ranges, view, before = joined(ranges), memoryview(data), self.known.total
-        if sum(length for _, length in ranges) > len(view):
-            raise FormatError("a range lies outside its frame")
-        if max(map(sum, ranges), default=0) > self.size:
-            raise FormatError("a range lies outside its file")
-        position, pieces = 0, []
-        for offset, length in ranges:
-            for new, new_length in self.known.add(offset, length):
+        view, add, size = memoryview(data), self.known.add, self.size
+        position = new_bytes = 0
+        pieces: list[tuple[int, memoryview]] = []
+        for offset, length in joined(ranges):
+            if offset + length > size or position + length > len(view):
+                self._put(pieces)  # They count as known already.
+                raise FormatError("a range lies outside its file or its frame")
+            for new, new_length in add(offset, length):
                 at = position + new - offset
                 pieces.append((new, view[at : at + new_length]))
+                new_bytes += new_length
             position += length
-        if pieces:
-            self._put(pieces)
+        self._put(pieces)
         if pieces and helper:
             help_ = self.helped.setdefault(helper, Help())
             help_.coded_with.update(coded_with)
             for offset, piece in pieces if len(help_.ranges) < _MAX_HELPED_RANGES else ():
                 help_.ranges.add(offset, len(piece))
-        return self.known.total - before
+        return new_bytes
+
+    def fill(self, ranges: list[Range], gather: Callable[[list[Range], memoryview], None]) -> None:
+        """Write these ranges with what `gather` gives. Long ones are read straight into memory."""
+        size = sum(length for _, length in ranges)
+        if not self.in_memory or size < _LONG_RANGE_BYTES * len(ranges):
+            gather(ranges, data := memoryview(bytearray(size)))
+            self.write(ranges, data)
+            return
+        for offset, length in [gap for one in ranges for gap in self.known.gaps(*one)]:
+            gather([(offset, length)], self._own_memory()[offset : offset + length])
+            self.known.add(offset, length)
 
     def read(self, offset: int, length: int) -> Buffer:
         """Any thread may read what is known."""
@@ -105,13 +117,17 @@ class Partial:
         self._folder.remove(self.name + PARTIAL)
 
     def _put(self, pieces: list[tuple[int, memoryview]]) -> None:
-        if not self.in_memory:
+        if self.in_memory:
+            memory = self._own_memory()
+            for offset, piece in pieces:
+                memory[offset : offset + len(piece)] = piece
+        elif pieces:
             self._put_on_disk(pieces)
-            return
+
+    def _own_memory(self) -> memoryview:
         if self._memory is None:
             self._memory = memoryview(bytearray(self.size))
-        for offset, piece in pieces:
-            self._memory[offset : offset + len(piece)] = piece
+        return self._memory
 
     def _put_on_disk(self, pieces: Iterable[tuple[int, Buffer]]) -> None:
         with contextlib.closing(self._open()) as blob:

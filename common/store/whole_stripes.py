@@ -72,6 +72,8 @@ class WholeStripes:
 
     def ranges(self, entry: Entry, start: int, stop: int) -> list[Range]:
         """The parts of the file between `start` and `stop` that are here."""
+        if not self._names:
+            return []
         spans = Intervals(span_of(one, entry.size) for one in self.within(entry, start, stop))
         return [(low := max(at, start), min(at + size, stop) - low) for at, size in spans]
 

@@ -17,9 +17,9 @@ from srds.common.wire.messages import Report
 _LOOK_FOR_LOSS_S = 5.0
 _TIDY_S = 600.0  # And at the first look after a change of the catalogue.
 _STEP_ENTRIES = 2000  # Between two turns of the node's loop.
-# A `Holdings` message with few edges is sent at each change. A longer one keeps to this rate,
-# unless it tells of a loss.
-_FEW_EDGES, _EDGES_PER_S = 64, 500
+# While the cache fills, `Holdings` messages keep this far apart, and long ones to this rate. One
+# goes at once after a loss, and a short one also before an ask, and when the cache is full.
+_TELL_S, _EDGES_PER_S, _FEW_EDGES = 1.0, 500, 64
 
 
 class CacheKeeper:
@@ -106,7 +106,8 @@ class CacheKeeper:
         state = (catalogue.serial, shortfall.version)
         if list(self._told.values()) == [state] * len(self._replica.server_paths):
             return
-        may_repeat = len(shortfall.toggles) <= _FEW_EDGES or now >= self._tell_at
+        is_needed = not shortfall.missing or self._replica.fetcher.is_about_to_ask
+        may_repeat = now >= self._tell_at or (is_needed and len(shortfall.toggles) <= _FEW_EDGES)
         due = [
             path
             for path in self._replica.server_paths
@@ -115,7 +116,7 @@ class CacheKeeper:
         if due and not self._applying:
             edges = shortfall.edges(catalogue.numbers)
             holdings = Holdings(self._node.name, catalogue.serial, edges, shortfall.missing_bytes)
-            self._tell_at = now + len(edges) / _EDGES_PER_S
+            self._tell_at = now + max(len(edges) / _EDGES_PER_S, _TELL_S)
             for path in due:
                 self._told[path] = state
                 self._node.send(path, holdings)

@@ -15,6 +15,7 @@ from srds.common.wire.packing import Buffer, pack_ranges
 
 _MAX_RANGES = 4096  # In one read, and told to the server for one stripe.
 _STRIPES_PER_TURN = 256
+_NO_RANGES = pack_ranges([])
 
 
 class Part(NamedTuple):
@@ -58,7 +59,12 @@ class Drafting:
 
     def prepare(self, draft: Draft, parts: list[Part]) -> Iterator[None]:
         """Take what the node has of the file, and add to `parts` what it has to ask for."""
-        return self._run(draft, self._take_own(draft, parts))
+        entry = draft.entry
+        has_any = draft.known_bytes or self._cache.has_former(draft.key)
+        if has_any or draft.is_complete or self.downloaded_ranges(entry):
+            return self._run(draft, self._take_own(draft, parts))
+        parts.append(Part(draft.key, entry.number, 0, entry.stripe_count, _NO_RANGES))
+        return iter(())
 
     def write(self, stripe: StripeId, ranges: list[Range], data: Buffer, helper: str) -> bool:
         """Take bytes that have arrived, and say whether any were new."""
@@ -68,25 +74,27 @@ class Drafting:
         if stripe.index >= draft.entry.stripe_count or (helper and key in self.mismatched):
             return False
         before = draft.known_bytes
-        self._begin(draft, self._cache.absorb_former(draft))
+        if self._cache.has_former(key):
+            self._begin(draft, self._cache.absorb_former(draft))
         try:
             if self._is_current(draft):
                 draft.write_stripe(stripe.index, ranges, data, helper)
         except OSError as error:
             self._fail(key, error)
-        self._begin(draft, iter(()))
+        if draft.is_complete:
+            self._begin(draft, iter(()))
         return draft.known_bytes > before
 
     def _is_current(self, draft: Draft) -> bool:
-        return self._cache.drafts.get(draft.entry.key) is draft
+        return self._cache.drafts.get(draft.key) is draft
 
     def _begin(self, draft: Draft, work: Iterator[None]) -> None:
-        if self._is_current(draft) and draft.entry.key not in self._writing:
+        if self._is_current(draft) and draft.key not in self._writing:
             self._node.begin_chore(self._run(draft, work))
 
     def _run(self, draft: Draft, work: Iterator[None]) -> Iterator[None]:
         """Do this work, unless the draft is discarded meanwhile. Then finish a complete draft."""
-        self._writing.add(key := draft.entry.key)
+        self._writing.add(key := draft.key)
         try:
             for _ in work:
                 yield
@@ -103,7 +111,7 @@ class Drafting:
     def _take_own(self, draft: Draft, parts: list[Part]) -> Iterator[None]:
         """A former entry that grows stays whole until the rest arrives, so a kill loses nothing."""
         cache, plain = self._cache, self.downloaded_ranges(draft.entry)
-        if plain or cache.shrinks(draft.entry.key):
+        if plain or cache.shrinks(draft.key):
             yield from cache.absorb_former(draft)
         if plain:
             yield from _copy(draft, Intervals(plain), self._downloads.gather)
@@ -113,7 +121,7 @@ class Drafting:
             yield from cache.absorb_former(draft)
 
     def _finish(self, draft: Draft) -> Iterator[None]:
-        key = draft.entry.key
+        key = draft.key
         if sound := (yield from draft.seal()):
             suspects = self.mismatched.pop(key, Suspects())
             for span in list(suspects.by_span):
@@ -139,11 +147,7 @@ class Drafting:
 
     def _list_lacking(self, draft: Draft, parts: list[Part]) -> Iterator[None]:
         """Stripes of which the node has the same ranges make one part."""
-        entry, moving = draft.entry, self._cache.is_moving(draft.entry.key)
-        if not draft.known_bytes and not moving:
-            if not draft.is_complete:
-                parts.append(Part(entry.key, entry.number, 0, entry.stripe_count, pack_ranges([])))
-            return
+        entry, moving = draft.entry, self._cache.is_moving(draft.key)
         for number in range(entry.stripe_count):
             if number % _STRIPES_PER_TURN == _STRIPES_PER_TURN - 1:
                 yield

@@ -121,6 +121,11 @@ class Fetcher:
     def is_paused(self, subject: Hashable) -> bool:
         return subject in self._paused_until
 
+    @property
+    def is_about_to_ask(self) -> bool:
+        """For a client."""
+        return bool(self._unsent[Priority.WAITING] or self._unsent[Priority.AHEAD])
+
     def expects_more(self, path: str) -> bool:
         return any(path not in ask.heard for ask in self._open.values())
 

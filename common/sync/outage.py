@@ -71,7 +71,9 @@ class Outage:
         # Nodes start in any order, so at first a link has the link timeout in which to come up.
         first_at = node.now + (_REJOIN_S if self.has_begun else node.tuning.link_timeout_s)
         down = [path for path, link in node.links.items() if link.dialled and path not in offers]
-        known_at = max((self._gone_at.setdefault(path, first_at) for path in down), default=0.0)
+        doubts = [self._gone_at.setdefault(path, first_at) for path in down]
+        doubts += [node.links[path].damaged_at + _REDIAL_S for path in down]  # Bad, but not gone.
+        known_at = max(doubts, default=0.0)
         was_known = self.is_known
         self.is_known = node.now >= known_at and all(one.away_s for one in offers.values())
         if self.is_known and not was_known:

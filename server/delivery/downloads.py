@@ -107,4 +107,4 @@ class Downloads(Chooser):
         if all(other.flow == ask.flow for other in self._asks.downloads[ask.node]):
             return False
         rate = sum(self._links.view(relay).bytes_per_s for relay in self._links.relays_of(ask.node))
-        return ask.entry.stripe_bytes > 0 and ask.portion.size > _LONG_TURN_S * rate > 0
+        return ask.portion.size > _LONG_TURN_S * rate > 0

@@ -1,33 +1,20 @@
 """Fill a batch's frames with bytes from the library."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence, Set
 
 import numpy as np
 
 from srds.coding.model import field
 from srds.coding.model.codes import mds_encode, mix
-from srds.coding.model.plan import Linear, Mds, Message, Spread, Term
+from srds.coding.model.plan import Linear, Mds, Message, Spread
 from srds.coding.model.xor_batch import XorBatch
 from srds.common.model.intervals import Range
 from srds.common.store.catalogue import Stripe
 from srds.common.wire.messages import Data, Item, Share, WireTerm
-from srds.common.wire.packing import Buffer, pack_ranges
-from srds.server.delivery.framing import Batch, Excerpt
+from srds.common.wire.packing import Buffer
+from srds.server.delivery.framing import Batch, Excerpt, Part
 from srds.server.library.sources import Source, SourceReader
-
-
-class _Sums:
-    """XOR sums, end to end. They are made all at once, when every term is known."""
-
-    def __init__(self) -> None:
-        self.terms, self.length = XorBatch(), 0
-
-    def add(self, terms: list[tuple[Term, list[Range]]], length: int) -> None:
-        """Shorter terms are padded with zeros."""
-        for term, ranges in terms:
-            self.terms.add(term.file, self.length, int(term.span.length), ranges)
-        self.length += length
 
 
 class _Frame:
@@ -40,17 +27,16 @@ class _Frame:
         self.stripes: dict[int, int] = {}
         self.users: dict[int, int] = {}
         self.items: list[Item] = []
-        self.sums = _Sums()
+        self.sums = XorBatch()
         self.shares: list[Buffer] = []
 
-    def term(
-        self, term: Term, ranges: list[Range], users: Collection[int], sum_number: int = 0
-    ) -> WireTerm:
+    def term(self, part: Part, takers: Iterable[int], sum_number: int = 0) -> WireTerm:
+        stripes, users = self.stripes, self.users
         return WireTerm(
-            self.stripes.setdefault(term.file, len(self.stripes)),
-            tuple([self.users.setdefault(u, len(self.users)) for u in term.users if u in users]),
-            int(term.span.length),
-            pack_ranges(ranges),
+            stripes.setdefault(part.file, len(stripes)),
+            tuple([users.setdefault(user, len(users)) for user in takers]),
+            part.length,
+            part.packed,
             sum_number,
         )
 
@@ -71,7 +57,7 @@ class Encoder:
         self._round, self._names = round_id, node_names
         self._reader, self._share_ids = reader, share_ids
 
-    def frames(self, batch: Batch, present: Collection[int]) -> list[tuple[int, Data, Buffer]]:
+    def frames(self, batch: Batch, present: Set[int]) -> list[tuple[int, Data, Buffer]]:
         """(relay, header, payload), leaving out whatever only absent users would need."""
         made: list[tuple[int, Data, Buffer]] = [
             (relay, self._header(frame), b"".join(frame.shares) or self._xor(frame.sums))
@@ -80,19 +66,20 @@ class Encoder:
         self._reader.confirm()
         return made
 
-    def headers(self, batch: Batch, present: Collection[int]) -> list[tuple[int, Data]]:
+    def headers(self, batch: Batch, present: Set[int]) -> list[tuple[int, Data]]:
         """The same for plain messages whose payload a helper is to make. Nothing is read."""
         return [(relay, self._header(one)) for relay, one in self._frames(batch, present).items()]
 
-    def _frames(self, batch: Batch, present: Collection[int]) -> dict[int, _Frame]:
+    def _frames(self, batch: Batch, present: Set[int]) -> dict[int, _Frame]:
         frames: dict[int, _Frame] = defaultdict(_Frame)
+        are_all_present = all(users.keys() <= present for users in batch.recipients.values())
         for excerpt in batch.excerpts:
-            if not any(
-                u in present for terms in excerpt.sums for term, _ in terms for u in term.users
-            ):
-                continue
+            if not are_all_present:
+                excerpt = _for_those_present(excerpt, present)
+                if not any(part.users for parts in excerpt.sums for part in parts):
+                    continue
             if isinstance(message := excerpt.message, Message):
-                self._add_message(frames[message.relay], excerpt, message.stored, present)
+                self._add_message(frames[message.relay], excerpt, message.stored)
             else:
                 self._add_spread(frames, excerpt, message, present)
         return frames
@@ -106,34 +93,32 @@ class Encoder:
             fill=self._round is None,
         )
 
-    def _add_message(
-        self, frame: _Frame, excerpt: Excerpt, stored: bool, present: Collection[int]
-    ) -> None:
-        terms = tuple([frame.term(term, ranges, present) for term, ranges in excerpt.sums[0]])
-        frame.items.append(Item(excerpt.length, terms, stored=stored))
+    def _add_message(self, frame: _Frame, excerpt: Excerpt, stored: bool) -> None:
+        terms = tuple([frame.term(part, part.users) for part in excerpt.sums[0]])
+        frame.items.append(Item(excerpt.length, terms, None, stored))
         if not stored:
-            frame.sums.add(excerpt.sums[0], excerpt.length)
+            frame.sums.add(excerpt.length, [part[:3] for part in excerpt.sums[0]])
 
     def _add_spread(
-        self, frames: dict[int, _Frame], excerpt: Excerpt, spread: Spread, present: Collection[int]
+        self, frames: dict[int, _Frame], excerpt: Excerpt, spread: Spread, present: Set[int]
     ) -> None:
         for relay, (share, data) in zip(spread.relays, self._shares(excerpt, spread), strict=True):
             frame = frames[relay]
             takers = {u for u, own in spread.takes.items() if relay in own and u in present}
             terms = tuple(
-                frame.term(term, ranges, takers, sum_number)
+                frame.term(part, [u for u in part.users if u in takers], sum_number)
                 for sum_number, parts in enumerate(excerpt.sums)
-                if any(takers.intersection(term.users) for term, _ in parts)
-                for term, ranges in parts
+                if any(takers.intersection(part.users) for part in parts)
+                for part in parts
             )
             frame.items.append(Item(len(data), terms, share))
             frame.shares.append(data)
 
     def _shares(self, excerpt: Excerpt, spread: Spread) -> list[tuple[Share, bytes]]:
         """One for each of the spread's relays."""
-        sums = _Sums()
-        for terms in excerpt.sums:
-            sums.add(terms, excerpt.length)
+        sums = XorBatch()
+        for parts in excerpt.sums:
+            sums.add(excerpt.length, [part[:3] for part in parts])
         blocks = np.frombuffer(self._xor(sums), np.uint8).reshape(len(excerpt.sums), excerpt.length)
         code, total, number = spread.code, len(spread.relays), next(self._share_ids)
         if isinstance(code, Linear):
@@ -157,12 +142,19 @@ class Encoder:
             needed, divisor = total // 2, code.divisor
         return [(Share(number, i, needed, total, divisor), data) for i, data in enumerate(shares)]
 
-    def _xor(self, sums: _Sums) -> bytearray:
-        """A new buffer each time, since ZeroMQ sends it in place."""
-        sums.terms.apply(result := bytearray(sums.length), self._gather)
-        return result
+    def _xor(self, sums: XorBatch) -> memoryview:
+        return sums.make(self._gather)[0]
 
     def _gather(self, place: int, ranges: list[Range], into: memoryview) -> bool:
         stripe, source = self.stripes[place]
         self._reader.gather(source, stripe, ranges, into)
         return True
+
+
+def _for_those_present(excerpt: Excerpt, present: Set[int]) -> Excerpt:
+    """The terms of absent users stay, since a sum is the same for whoever takes it."""
+    sums = [
+        [part._replace(users=tuple(u for u in part.users if u in present)) for part in parts]
+        for parts in excerpt.sums
+    ]
+    return excerpt._replace(sums=sums)

@@ -192,7 +192,7 @@ class StreamSender:
     """One stream of a step, as its link's queue sees it. `blamed` users keep others waiting."""
 
     def __init__(self, step: Step, stream: Stream) -> None:
-        self.framer = Framer(stream.messages, _FILES_PER_FILL_FRAME if step.fill else math.inf)
+        self.framer = Framer(stream, _FILES_PER_FILL_FRAME if step.fill else math.inf)
         self.helper, self.users = stream.helper, stream.users
         self.lengths, self.relays = stream.lengths, list(stream.lengths)
         self.priority = Priority.FILL if step.fill else Priority.DOWNLOAD

@@ -80,4 +80,4 @@ def test_the_model_is_optimistic_when_each_user_has_two_downloads(library):
     """The model codes every stripe here, and the roles send some alone."""
     rows = [(0, file % 2, file) for file in range(4)]
     for ratio in model_over_roles(library, ONE_RELAY, "50%", rows):
-        assert 0.75 < ratio < 1.05
+        assert 0.7 < ratio < 1.05

@@ -1,6 +1,7 @@
 """Makes verified blocks of one file from what has arrived and what the user had already."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
 
 from srds.coding.model.codes import recovered_strips
@@ -149,10 +150,8 @@ class Assembly:
             for gap in opened.known.gaps(low, high - low)
         ]
         with contextlib.suppress(NotCachedError):
-            for ranges, size in chunks(lacking, _STEP_BYTES, _STEP_RANGES):
-                data = memoryview(bytearray(size))
-                self._store.gather(self.entry, stripe.id, ranges, data)
-                opened.write(ranges, data)
+            for ranges, _ in chunks(lacking, _STEP_BYTES, _STEP_RANGES):
+                opened.fill(ranges, functools.partial(self._store.gather, self.entry, stripe.id))
                 yield
         if _can_decode(opened):
             yield from _decoded(opened)

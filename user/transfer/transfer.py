@@ -32,8 +32,7 @@ class Transfer:
     def __init__(
         self, node: Node, replica: Replica, entry: Entry, wake: Callable[[], None]
     ) -> None:
-        self.round = 0  # The last that brought anything.
-        self.data_at = 0.0  # And when it did.
+        self.data_at = 0.0  # When bytes last came.
         self._node, self._replica, self._store, self._wake = node, replica, replica.store, wake
         self._repair = Repair(entry.key)
         self._asker = Asker(node.name, replica, self._repair, self._on_ended)
@@ -81,7 +80,7 @@ class Transfer:
             return  # It was on its way when the stripe was found to be wrong.
         if not self._asker.on_data(blocks := stripe.blocks) and not self._takes_unasked(blocks):
             return
-        self.round, self.data_at = 0 if self._nearby else frame.round, self._node.now
+        self.data_at = self._node.now
         self._repair.used.update(other.key for other in frame.stripes)
         self._wake()
         try:

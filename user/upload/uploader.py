@@ -15,7 +15,7 @@ from srds.common.wire.messages import AskUpload, Data, WireMessage
 from srds.common.wire.packing import Buffer, FormatError
 from srds.common.wire.pages import PageWriter
 from srds.common.wire.upload_messages import MAX_OPEN_UPLOADS, Upload
-from srds.user.decoding.decoder import first_ranges
+from srds.user.decoding.decoder import cut_to
 
 _MAX_QUEUED_BYTES = 16 << 20  # Of memory for the requests. A payload is made only as it is sent.
 _TERM_BYTES = 200  # About what a term takes in memory, besides its ranges.
@@ -130,16 +130,14 @@ class Uploader:
                 return False
             return True
 
-        terms, position = XorBatch(), 0
+        sums = XorBatch()
         try:
             for item in frame.items:
-                for term in item.terms:
-                    if size := min(term.length, item.length):
-                        terms.add(term.stripe, position, size, first_ranges(term, size))
-                position += item.length
+                sums.add(item.length, cut_to(list(item.terms), item.length))
         except FormatError:
             return b""
-        if terms.apply(payload := bytearray(position), gather):
+        payload, missed = sums.make(gather)
+        if missed:
             return b""
         keys = {stripe.key for stripe in frame.stripes}
         for key in keys if len(keys) > 1 else ():

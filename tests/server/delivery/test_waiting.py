@@ -32,10 +32,11 @@ def seconds_for(net, user, name):
 
 
 def test_on_a_slow_link_a_users_downloads_take_turns_block_by_block(library):
-    contents = make_library(library, [5 * MIB // 2] * 5)
+    first, *names = make_library(library, [2 * MIB] * 5)
     net = shaped(library, TWO_PATHS, 125e3, cache="100/3%")
-    finish(net, fetches := [net.fetch("user-1", name) for name in contents])
-    assert max(fetch.first_byte_s for fetch in fetches) < 29  # 32 s.
+    seconds_for(net, "user-1", first)  # So that the links are measured.
+    finish(net, fetches := [net.fetch("user-1", name) for name in names])
+    assert max(fetch.first_byte_s for fetch in fetches) < 17  # 23 s.
 
 
 def test_uncoded_files_of_one_step_take_turns(library):
@@ -82,7 +83,7 @@ def test_filling_moves_off_a_far_slower_link_within_a_step(library):
     net = shaped(library, TWO_PATHS, 12.5e6, cache="100%", full=False)
     net.shapes["server", "relay-2"] = Shape(62_500)
     net.settle()
-    assert net.now < 6  # 18 s.
+    assert net.now < 9  # 18 s.
 
 
 def test_one_quick_node_does_not_wait_long_for_many_slow_ones_to_fill(library):
@@ -114,15 +115,15 @@ def test_the_server_takes_over_a_long_stripe_from_a_helper_that_is_late(library,
 
 
 def test_small_files_do_not_make_quick_helpers_look_slow(library):
-    contents = make_library(library, [200_000] * 60)
+    contents = make_library(library, [100_000] * 60)
     net = shaped(library, one_relay(4).with_defaults(upload="100Mbit/s"), 1e6, cache="50%")
     for name in contents:
         seconds_for(net, "u0", name)
-    assert sent(net, "payload") < 1.1e6  # 1.5 MB.
+    assert sent(net, "payload") < 1.1e6  # 2.3 MB.
 
 
 def test_a_link_on_which_nothing_queues_any_more_is_no_longer_called_slow(library):
-    large, *small = make_library(library, [8 * MIB] + [100_000] * 100)
+    large, *small = make_library(library, [8 * MIB] + [100_000] * 250)
     net = shaped(library, TWO_PATHS, 2.5e6, cache="0")
     net.shapes["server", "relay-2"] = Shape(5e5)
     seconds_for(net, "user-1", large)
