@@ -13,7 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 from srds.common.model.settings import Ranking, Tuning
-from srds.common.model.status import Status
+from srds.common.wire.status import Status
 
 HTTP_PORT = 8080  # Of a gateway or a peer, inside its namespace.
 GATEWAY_URL = f"http://127.0.0.1:{HTTP_PORT}/files"

@@ -11,11 +11,11 @@ from benchmarks.rounds import MIB, Row, scenario_in
 from srds import Network
 from srds.cli.main import tune_interpreter
 from srds.coding.schemes import SCHEMES
+from srds.common.model.packing import pack_ranges
 from srds.common.model.settings import Tuning
 from srds.common.wire.envelope import decode, encode
 from srds.common.wire.fill_messages import Holdings
 from srds.common.wire.messages import Ask, ByteCounts, Credit, Hello, Over, Report
-from srds.common.wire.packing import pack_ranges
 from srds.server.node import Server
 from srds.server.publishing.publisher import Publisher
 

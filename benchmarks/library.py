@@ -15,7 +15,7 @@ from benchmarks.rounds import MIB, Row, scenario_in
 from srds import Network
 from srds.common.model.network import SERVER
 from srds.common.model.settings import Settings, Tuning
-from srds.common.model.status import Status
+from srds.common.wire.status import Status
 from srds.launch.launcher import Launcher
 from srds.launch.node_process import http_url
 

@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterator
 from msgspec.structs import replace
 
 from srds.common.model.intervals import Range
+from srds.common.model.packing import Buffer, unpack_ranges
 from srds.common.wire.fields import StripeId
 from srds.common.wire.messages import Data, Item
-from srds.common.wire.packing import Buffer, unpack_ranges
 
 Recall = Callable[[StripeId, list[Range], memoryview], bool]
 """Fills a buffer with ranges of a stripe from the relay's cache, and says whether it could."""

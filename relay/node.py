@@ -11,8 +11,8 @@ from collections.abc import Callable
 from msgspec.structs import replace
 
 from srds.common.model.network import SERVER, Network
+from srds.common.model.packing import Buffer, FormatError, unpack_ranges
 from srds.common.model.settings import Tuning
-from srds.common.model.status import NodeStatus
 from srds.common.net.node import Node, Wires
 from srds.common.store.cache import NotCachedError
 from srds.common.store.storage import Disk
@@ -33,7 +33,7 @@ from srds.common.wire.messages import (
     WireMessage,
 )
 from srds.common.wire.origin_messages import Answer, NoAnswer, Passing
-from srds.common.wire.packing import Buffer, FormatError, unpack_ranges
+from srds.common.wire.status import NodeStatus
 from srds.common.wire.upload_messages import Blame, Upload
 from srds.relay.forwarding import frames_for_users
 from srds.relay.stand_in.source import StandIn

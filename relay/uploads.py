@@ -4,8 +4,8 @@ from collections import defaultdict
 
 from msgspec.structs import replace
 
+from srds.common.model.packing import FormatError
 from srds.common.wire.messages import AskUpload, Data
-from srds.common.wire.packing import FormatError
 from srds.common.wire.upload_messages import MAX_OPEN_UPLOADS, Upload
 
 

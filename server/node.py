@@ -9,8 +9,8 @@ from msgspec.structs import replace
 
 from srds.coding.schemes import Scheme
 from srds.common.model.network import SERVER, Network
+from srds.common.model.packing import FormatError
 from srds.common.model.settings import Settings, Tuning
-from srds.common.model.status import NodeStatus, PlanSummary, Status
 from srds.common.net.node import Node, Wires
 from srds.common.store.catalogue import Catalogue
 from srds.common.wire.fill_messages import (
@@ -28,7 +28,7 @@ from srds.common.wire.messages import (
     WireMessage,
 )
 from srds.common.wire.origin_messages import OriginAsk
-from srds.common.wire.packing import FormatError
+from srds.common.wire.status import NodeStatus, PlanSummary, Status
 from srds.common.wire.upload_messages import Blame, Kept
 from srds.server.delivery.dispatcher import Dispatcher
 from srds.server.delivery.holdings import Holders

@@ -2,7 +2,7 @@
 
 import pytest
 
-from srds.common.wire.packing import pack
+from srds.common.model.packing import pack
 from support.parsers import PARSERS, cache_entry
 
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from srds.common.model.network import Network
+from srds.common.model.packing import FormatError
 from srds.common.model.settings import Tuning
-from srds.common.model.status import NodeStatus, OwnStatus
 from srds.common.model.text import printable, quoted
 from srds.common.model.units import CacheSize, parse_bytes
 from srds.common.net.node import Node, Wires
@@ -30,7 +30,7 @@ from srds.common.wire.messages import (
     WireMessage,
 )
 from srds.common.wire.origin_messages import Answer, NoAnswer, Passing
-from srds.common.wire.packing import FormatError
+from srds.common.wire.status import NodeStatus, OwnStatus
 from srds.common.wire.upload_messages import Blame
 from srds.user.decoding.decoder import Decoder
 from srds.user.errors import FetchError, NoSuchFileError

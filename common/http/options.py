@@ -7,7 +7,7 @@ from srds.common.http.access_log import AccessLog
 from srds.common.http.password import read_password
 from srds.common.http.tls import Certificate
 from srds.common.model.errors import InputError
-from srds.common.model.status import Role
+from srds.common.wire.status import Role
 
 _NODE = "{node}"
 

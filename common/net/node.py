@@ -13,8 +13,8 @@ from copy import copy
 from dataclasses import dataclass, field
 from typing import Protocol
 
+from srds.common.model.packing import Buffer, FormatError
 from srds.common.model.settings import Tuning
-from srds.common.model.status import LinkEnd, NodeStatus, OwnStatus
 from srds.common.wire.envelope import WireVersionError, decode, encode
 from srds.common.wire.fill_messages import Pages
 from srds.common.wire.messages import (
@@ -29,7 +29,7 @@ from srds.common.wire.messages import (
     WireMessage,
 )
 from srds.common.wire.origin_messages import Passing
-from srds.common.wire.packing import Buffer, FormatError
+from srds.common.wire.status import LinkEnd, NodeStatus, OwnStatus
 from srds.common.wire.upload_messages import Upload
 
 Chore = Iterator[None]

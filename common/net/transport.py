@@ -15,11 +15,11 @@ from typing import cast
 import zmq
 
 from srds.common.model.errors import InputError
+from srds.common.model.packing import Buffer
 from srds.common.net.addresses import Resolver, split_address
 from srds.common.net.keys import Keys
-from srds.common.wire.bundles import Bundle, messages_in
+from srds.common.wire.bundles import MessageBundle, messages_in
 from srds.common.wire.envelope import MAX_FRAME_BYTES
-from srds.common.wire.packing import Buffer
 
 # ZeroMQ's limits count messages. Credit bounds the large ones; these bound a misbehaving peer.
 _SEND_QUEUE = 10_000
@@ -92,7 +92,7 @@ class Transport:
         self._resolver = Resolver()
         self._context = zmq.Context()
         self._poller = zmq.Poller()
-        self._bundles: dict[bytes, Bundle] = {}  # By route.
+        self._bundles: dict[bytes, MessageBundle] = {}  # By route.
         self._dealers: dict[bytes, zmq.Socket[bytes]] = {}
         self._dialled: dict[zmq.Socket[bytes], _Attempt] = {}
         self._monitored: dict[zmq.Socket[bytes], zmq.Socket[bytes]] = {}  # By their monitors.
@@ -152,7 +152,7 @@ class Transport:
 
     def send(self, route: bytes, frames: Sequence[Buffer]) -> bool:
         """A small message waits for `flush`, which tells if it could not be sent."""
-        bundle, suits = self._bundles.get(route), Bundle.suits(frames)
+        bundle, suits = self._bundles.get(route), MessageBundle.suits(frames)
         if bundle and not (suits and bundle.has_room_for(frames)):
             if not self._send_now(route, [self._bundles.pop(route).packed()]):
                 return False
@@ -161,7 +161,7 @@ class Transport:
             return True
         if not suits:
             return self._send_now(route, frames)
-        self._bundles[route] = bundle = Bundle()
+        self._bundles[route] = bundle = MessageBundle()
         bundle.add(frames)
         return True
 

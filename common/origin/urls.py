@@ -5,7 +5,7 @@ from urllib.parse import quote, unquote_to_bytes
 
 from blake3 import blake3
 
-from srds.common.wire.packing import pack
+from srds.common.model.packing import pack
 
 MAX_TARGET_CHARACTERS = 8 << 10
 MAX_REDIRECTS = 10

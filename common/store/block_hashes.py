@@ -7,10 +7,10 @@ from collections.abc import Container
 from blake3 import blake3
 
 from srds.common.model.lru import Lru
+from srds.common.model.packing import Buffer
 from srds.common.store.catalogue import Entry
 from srds.common.store.digest import BLOCK_BYTES, HASH_BYTES, combine
 from srds.common.store.storage import Folder, load
-from srds.common.wire.packing import Buffer
 
 _HEAD = b"SRDK\1"
 _MEMORY_BYTES = 8 << 20  # The lists of 256 GiB of files.

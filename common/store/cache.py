@@ -10,6 +10,7 @@ from xxhash import xxh3_128
 from srds.common.model.errors import with_cure
 from srds.common.model.intervals import Range
 from srds.common.model.lru import Lru
+from srds.common.model.packing import FormatError
 from srds.common.store.cache_entry import CHECKSUM_BYTES, HEADER, NotCachedError, OpenEntry
 from srds.common.store.catalogue import Entry
 from srds.common.store.draft import STEP_BYTES, Draft
@@ -17,7 +18,6 @@ from srds.common.store.partial import PARTIAL
 from srds.common.store.storage import Blob, Folder
 from srds.common.wire.fields import StripeId
 from srds.common.wire.fill_messages import Index
-from srds.common.wire.packing import FormatError
 
 __all__ = ["Cache", "NotCachedError"]
 

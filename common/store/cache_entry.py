@@ -8,10 +8,10 @@ from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Sequence
 
 from srds.common.model.intervals import Range
+from srds.common.model.packing import FormatError, pack, unpack
 from srds.common.store.catalogue import Entry
 from srds.common.store.storage import Blob
 from srds.common.wire.fields import StripeId
-from srds.common.wire.packing import FormatError, pack, unpack
 
 HEADER = struct.Struct("<4sBI")  # Magic, format, bytes of index.
 CHECKSUM_BYTES = 16

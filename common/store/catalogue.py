@@ -8,6 +8,7 @@ from typing import Annotated
 from blake3 import blake3
 from msgspec import Meta, Struct
 
+from srds.common.model.packing import pack
 from srds.common.model.settings import TierName
 from srds.common.origin.head import Head
 from srds.common.origin.urls import is_unlisted
@@ -15,7 +16,6 @@ from srds.common.store.digest import BLOCK_BYTES, block_count
 from srds.common.store.layered import Layered
 from srds.common.store.precode import Precode
 from srds.common.wire.fields import Count, Name, StripeId, Text
-from srds.common.wire.packing import pack
 
 MAX_FILES = 250_000
 MAX_LOOPS = 10_000

@@ -6,12 +6,12 @@ from typing import Literal
 
 from msgspec import Struct
 
+from srds.common.model.packing import FormatError, pack, unpack
 from srds.common.store.catalogue import Catalogue, Entry, Tier
 from srds.common.store.changes import Change, read_page, verified, whole_pages
 from srds.common.store.record_log import RecordLog
 from srds.common.store.storage import Folder, load
 from srds.common.wire.fields import Count
-from srds.common.wire.packing import FormatError, pack, unpack
 
 _FILE = "catalogue"
 _SLACK_ITEMS = 1000

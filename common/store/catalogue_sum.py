@@ -9,10 +9,10 @@ from collections.abc import Iterable, Iterator
 
 from blake3 import blake3
 
+from srds.common.model.packing import pack, unpack
 from srds.common.origin.head import Head
 from srds.common.store.catalogue import Catalogue, Scope
 from srds.common.store.changes import Change
-from srds.common.wire.packing import pack, unpack
 
 # Wagner's attack finds items with a given sum of n bits in about 2^(2√n) steps: here 2^128.
 _SUM_BYTES = 512

@@ -6,10 +6,10 @@ from typing import Annotated, Final, Literal
 from msgspec import Meta, Struct
 from msgspec.structs import replace
 
+from srds.common.model.packing import Buffer, FormatError, pack, unpack
 from srds.common.origin.head import Head, HeadId
 from srds.common.store.catalogue import Catalogue, Entry, Scope, Tier, in_order
 from srds.common.wire.fields import Count, Key
-from srds.common.wire.packing import Buffer, FormatError, pack, unpack
 from srds.common.wire.signing import SIGNATURE_BYTES, is_signed, sign
 
 FORMAT: Final = 4

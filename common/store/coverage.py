@@ -3,12 +3,12 @@
 from collections.abc import Iterable
 
 from srds.common.model.intervals import Intervals, Range
+from srds.common.model.packing import pack_ranges, unpack_ranges
 from srds.common.store.catalogue import Entry, Stripe
 from srds.common.store.digest import BLOCK_BYTES, block_count
 from srds.common.store.precode import is_recoverable
 from srds.common.store.store import Store
 from srds.common.wire.fill_messages import Held
-from srds.common.wire.packing import pack_ranges, unpack_ranges
 
 _MAX_PLAIN_RANGES = 100_000  # Beyond these, a node claims less than it has.
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 
 from srds.common.model.intervals import Range
 from srds.common.model.lru import Lru
+from srds.common.model.packing import Buffer
 from srds.common.store.cache import NotCachedError
 from srds.common.store.catalogue import Entry, Stripe
 from srds.common.store.partial import PARTIAL
@@ -13,7 +14,6 @@ from srds.common.store.partial_stripe import JOURNAL, PartialStripe
 from srds.common.store.storage import Folder
 from srds.common.store.whole_stripes import WholeStripes, stripe_name
 from srds.common.wire.fields import StripeId
-from srds.common.wire.packing import Buffer
 
 # Room for the farthest that one download reads ahead, and for a longest small stripe besides.
 MEMORY_BYTES = 48 << 20

@@ -8,13 +8,13 @@ from blake3 import blake3
 from xxhash import xxh3_128
 
 from srds.common.model.intervals import Range
+from srds.common.model.packing import Buffer, FormatError
 from srds.common.store.cache_entry import CHECKSUM_BYTES, EntryIndex, NotCachedError, StripeIndex
 from srds.common.store.catalogue import Entry
 from srds.common.store.partial import PARTIAL, Partial
 from srds.common.store.storage import Folder
 from srds.common.wire.fields import StripeId
 from srds.common.wire.fill_messages import Index
-from srds.common.wire.packing import Buffer, FormatError
 
 STEP_BYTES = 2 << 20  # Read or written between two turns of the node's loop.
 _SMALL_BYTES = 2 << 20  # Such an entry of one stripe is put together in memory.

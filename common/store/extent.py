@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from xxhash import xxh3_64_intdigest
 
-from srds.common.wire.packing import Buffer
+from srds.common.model.packing import Buffer
 
 _PIECE_BYTES = 64 << 10
 

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
 from srds.common.model.intervals import Intervals, Range, joined
+from srds.common.model.packing import Buffer, FormatError
 from srds.common.store.storage import Blob, Folder
-from srds.common.wire.packing import Buffer, FormatError
 
 PARTIAL = ".part"
 _LONG_RANGE_BYTES = 64 << 10

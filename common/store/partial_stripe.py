@@ -4,12 +4,12 @@ import contextlib
 import struct
 from collections.abc import Iterable
 
+from srds.common.model.packing import Buffer, pack
 from srds.common.store.catalogue import Stripe
 from srds.common.store.digest import block_count
 from srds.common.store.partial import PARTIAL, Partial
 from srds.common.store.storage import Folder, load
 from srds.common.store.whole_stripes import stripe_name
-from srds.common.wire.packing import Buffer, pack
 
 JOURNAL = ".journal"
 _FORMAT = 1

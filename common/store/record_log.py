@@ -7,8 +7,8 @@ from typing import Generic, TypeVar
 
 from xxhash import xxh3_64_intdigest
 
+from srds.common.model.packing import FormatError, pack, unpack
 from srds.common.store.storage import Folder, load, replacing
-from srds.common.wire.packing import FormatError, pack, unpack
 
 T = TypeVar("T")
 _RECORD = struct.Struct("<IQ")  # Length, checksum.

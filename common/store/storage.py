@@ -13,8 +13,8 @@ from typing import Protocol
 
 from srds.common.model.errors import InputError
 from srds.common.model.intervals import Range, joined
+from srds.common.model.packing import Buffer
 from srds.common.model.text import quoted
-from srds.common.wire.packing import Buffer
 
 _MAX_NS = (1 << 63) - 1  # What can be stored: the years 1678 to 2262.
 # Many ranges that lie close together are picked from one read, which sweeps over their gaps. A

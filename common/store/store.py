@@ -11,6 +11,7 @@ from collections.abc import Iterable, Iterator
 from blake3 import blake3
 
 from srds.common.model.intervals import Intervals, Range
+from srds.common.model.packing import Buffer
 from srds.common.store.block_hashes import BlockHashes
 from srds.common.store.cache import Cache, NotCachedError
 from srds.common.store.catalogue import Entry, Stripe
@@ -22,7 +23,6 @@ from srds.common.store.remainders import Remainders
 from srds.common.store.storage import Disk
 from srds.common.store.whole_stripes import span_of
 from srds.common.wire.fields import StripeId
-from srds.common.wire.packing import Buffer
 
 
 class Store:

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Collection, Iterator
 from fractions import Fraction
 
-from srds.common.model.status import NodeStatus, Role
 from srds.common.model.text import quoted
 from srds.common.net.node import Node
 from srds.common.sync.filler import Filler
@@ -13,6 +12,7 @@ from srds.common.sync.replica import Replica
 from srds.common.sync.shortfall import Shortfall
 from srds.common.wire.fill_messages import Holdings
 from srds.common.wire.messages import Report
+from srds.common.wire.status import NodeStatus, Role
 
 _LOOK_FOR_LOSS_S = 5.0
 _TIDY_S = 600.0  # And at the first look after a change of the catalogue.

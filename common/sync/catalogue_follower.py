@@ -3,13 +3,13 @@
 from collections.abc import Iterator
 
 from srds.common.model.errors import with_cure
+from srds.common.model.packing import FormatError
 from srds.common.net.node import Node
 from srds.common.store.catalogue import Catalogue
 from srds.common.store.catalogue_file import CatalogueFile
 from srds.common.store.catalogue_sum import signed_part, sum_of
 from srds.common.store.changes import Change, read_page, unseal, whole_pages
 from srds.common.store.storage import Folder
-from srds.common.wire.packing import FormatError
 from srds.common.wire.signing import SIGNATURE_BYTES, is_signed
 
 _MAX_UNSIGNED_BYTES = (

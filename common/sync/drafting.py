@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 from srds.common.model.intervals import Intervals, Range, chunks
+from srds.common.model.packing import Buffer, pack_ranges
 from srds.common.net.node import Node
 from srds.common.store.cache import NotCachedError
 from srds.common.store.catalogue import Entry
@@ -11,14 +12,13 @@ from srds.common.store.draft import STEP_BYTES, Draft
 from srds.common.sync.blame import Suspects
 from srds.common.sync.replica import Replica
 from srds.common.wire.fields import StripeId
-from srds.common.wire.packing import Buffer, pack_ranges
 
 _MAX_RANGES = 4096  # In one read, and told to the server for one stripe.
 _STRIPES_PER_TURN = 256
 _NO_RANGES = pack_ranges([])
 
 
-class Part(NamedTuple):
+class LackedPart(NamedTuple):
     """As in `AskParts`."""
 
     key: bytes
@@ -57,13 +57,13 @@ class Drafting:
         usable = entry.key not in self.mismatched
         return self._downloads.whole.ranges(entry, 0, entry.size) if usable else []
 
-    def prepare(self, draft: Draft, parts: list[Part]) -> Iterator[None]:
+    def prepare(self, draft: Draft, parts: list[LackedPart]) -> Iterator[None]:
         """Take what the node has of the file, and add to `parts` what it has to ask for."""
         entry = draft.entry
         has_any = draft.known_bytes or self._cache.has_former(draft.key)
         if has_any or draft.is_complete or self.downloaded_ranges(entry):
             return self._run(draft, self._take_own(draft, parts))
-        parts.append(Part(draft.key, entry.number, 0, entry.stripe_count, _NO_RANGES))
+        parts.append(LackedPart(draft.key, entry.number, 0, entry.stripe_count, _NO_RANGES))
         return iter(())
 
     def write(self, stripe: StripeId, ranges: list[Range], data: Buffer, helper: str) -> bool:
@@ -108,7 +108,7 @@ class Drafting:
         finally:
             self._writing.discard(key)
 
-    def _take_own(self, draft: Draft, parts: list[Part]) -> Iterator[None]:
+    def _take_own(self, draft: Draft, parts: list[LackedPart]) -> Iterator[None]:
         """A former entry that grows stays whole until the rest arrives, so a kill loses nothing."""
         cache, plain = self._cache, self.downloaded_ranges(draft.entry)
         if plain or cache.shrinks(draft.key):
@@ -145,7 +145,7 @@ class Drafting:
         self._cache.discard_draft(key)
         self._on_failed(key, disk_error)
 
-    def _list_lacking(self, draft: Draft, parts: list[Part]) -> Iterator[None]:
+    def _list_lacking(self, draft: Draft, parts: list[LackedPart]) -> Iterator[None]:
         """Stripes of which the node has the same ranges make one part."""
         entry, moving = draft.entry, self._cache.is_moving(draft.key)
         for number in range(entry.stripe_count):
@@ -157,7 +157,7 @@ class Drafting:
             if all(had.covers(*one) for one in draft.index.of_stripe(number)[0].ranges()):
                 continue
             received = pack_ranges(sorted(sorted(had, key=lambda one: -one[1])[:_MAX_RANGES]))
-            part = Part(entry.key, entry.number, number, number + 1, received)
+            part = LackedPart(entry.key, entry.number, number, number + 1, received)
             if parts and parts[-1] == part._replace(first=parts[-1].first, stop=number):
                 part = part._replace(first=parts.pop().first)
             parts.append(part)

@@ -10,10 +10,10 @@ from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum, auto
 
+from srds.common.model.packing import FormatError
 from srds.common.net.node import Node
 from srds.common.wire.fill_messages import Pages
 from srds.common.wire.messages import MAX_OPEN_ASKS, Over, WireMessage
-from srds.common.wire.packing import FormatError
 from srds.common.wire.pages import PageReader
 
 _RETRY_S = 0.5  # So that a refusal is not answered by a flood of asks.

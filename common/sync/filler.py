@@ -12,16 +12,16 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 
 from srds.common.model.intervals import Range
+from srds.common.model.packing import Buffer, unpack
 from srds.common.net.node import Node
 from srds.common.store.catalogue import Entry
-from srds.common.sync.drafting import Drafting, Part
+from srds.common.sync.drafting import Drafting, LackedPart
 from srds.common.sync.fetcher import Ending, Priority, Want
 from srds.common.sync.fill_queue import FillQueue
 from srds.common.sync.replica import Replica
 from srds.common.sync.shortfall import Shortfall
 from srds.common.wire.fields import StripeId
 from srds.common.wire.fill_messages import MAX_PARTS, AskIndexes, AskParts, Index
-from srds.common.wire.packing import Buffer, unpack
 
 _BATCHES = 3  # Two are asked for while the third is prepared, so the links never wait for one.
 # Files that have since come to rank higher get batches of their own, since the other nodes are
@@ -149,7 +149,7 @@ class Filler:
         return True  # An entry that has been left out fails by itself.
 
     def _prepare(self, batch: _Batch) -> Iterator[None]:
-        parts: list[Part] = []
+        parts: list[LackedPart] = []
         for count, key in enumerate(list(batch.entries), 1):
             while self._drafting.is_writing(key):
                 yield
@@ -176,7 +176,7 @@ class Filler:
         )
         batch.state, batch.want = BatchState.ASKED, self._fetcher.add(want)
 
-    def _still_wanted(self, batch: _Batch, parts: list[Part]) -> list[Part]:
+    def _still_wanted(self, batch: _Batch, parts: list[LackedPart]) -> list[LackedPart]:
         """As many of them as one ask can have."""
         wanted, size = [], 0
         for part in parts[:MAX_PARTS]:

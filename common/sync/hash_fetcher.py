@@ -4,12 +4,12 @@ import functools
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 
+from srds.common.model.packing import FormatError
 from srds.common.store.block_hashes import BlockHashes
 from srds.common.store.catalogue import Entry
 from srds.common.store.digest import HASH_BYTES, block_count
 from srds.common.sync.fetcher import Ending, Fetcher, Priority, Want
 from srds.common.wire.fill_messages import AskHashes
-from srds.common.wire.packing import FormatError
 
 _AT_ONCE_FOR_THE_CACHE = 8
 

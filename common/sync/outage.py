@@ -8,17 +8,17 @@ from typing import Literal
 
 from msgspec import Struct
 
+from srds.common.model.packing import FormatError, pack, unpack
 from srds.common.net.node import Node
 from srds.common.store.storage import Folder, load
 from srds.common.wire.messages import Offer
-from srds.common.wire.packing import FormatError, pack, unpack
 
 _FILE = "outage"
 _REDIAL_S = 1.0  # A link that has only lost its session is back within this time.
 _REJOIN_S = 2.0  # After a restart in an outage, the neighbours find this node within this time.
 
 
-class _Stored(Struct):
+class _StoredOutage(Struct):
     format: Literal[1]
     since_s: float
 
@@ -37,7 +37,7 @@ class Outage:
         self._offers: dict[str, Offer] = {}
         self._gone_at: dict[str, float] = {}  # When a link that is down stops being in doubt.
         with contextlib.suppress(FormatError):
-            self.since_s = unpack(load(state, _FILE), _Stored).since_s
+            self.since_s = unpack(load(state, _FILE), _StoredOutage).since_s
         self.has_begun = bool(self.since_s)
 
     @property
@@ -88,7 +88,7 @@ class Outage:
             self._node.log.warning("cut off from the server since %s", self.since)
             self.has_begun = True
             with contextlib.suppress(OSError):  # Then a restart only forgets since when.
-                self._state.save(_FILE, pack(_Stored(1, self.since_s)))
+                self._state.save(_FILE, pack(_StoredOutage(1, self.since_s)))
 
     def _end(self) -> None:
         if self.has_begun:

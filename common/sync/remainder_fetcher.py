@@ -2,12 +2,12 @@
 
 import itertools
 
+from srds.common.model.packing import unpack
 from srds.common.store.catalogue import Entry
 from srds.common.store.remainders import Remainder
 from srds.common.sync.fetcher import Ending, Priority, Want
 from srds.common.sync.replica import Replica
 from srds.common.wire.fill_messages import MAX_FILL_ENTRIES, AskRemainders
-from srds.common.wire.packing import unpack
 
 
 class RemainderFetcher:

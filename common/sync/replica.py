@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 
+from srds.common.model.packing import pack
 from srds.common.net.node import Node
 from srds.common.store.catalogue import Catalogue, Entry
 from srds.common.store.changes import unsigned, whole_pages
@@ -17,7 +18,6 @@ from srds.common.sync.outage import Outage
 from srds.common.sync.server_clock import ServerClock
 from srds.common.wire.fill_messages import AskCatalogue, AskHashes, NeighbourAsk
 from srds.common.wire.messages import Offer
-from srds.common.wire.packing import pack
 from srds.common.wire.upload_messages import Blame
 
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
+from srds.common.model.packing import Buffer, FormatError, pack, unpack
 from srds.common.wire.envelope import WIRE_FORMAT
-from srds.common.wire.packing import Buffer, FormatError, pack, unpack
 
 _MARK = bytes([WIRE_FORMAT])  # As a header begins, so that another release can name the format.
 _MAX_PAYLOAD_BYTES = 64 << 10  # A longer one is not worth copying, and goes by itself.
@@ -12,7 +12,7 @@ _MAX_HEADER_BYTES = 4096
 _Packed = list[list[memoryview]]
 
 
-class Bundle:
+class MessageBundle:
     """It has at most one payload, so that a frame still crosses a slow link in its own time."""
 
     def __init__(self) -> None:

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from msgspec import Struct
 from xxhash import xxh3_64_intdigest
 
+from srds.common.model.packing import Buffer, FormatError, pack, unpack
 from srds.common.wire.fields import Count
 from srds.common.wire.fill_messages import Pages
 from srds.common.wire.messages import AskUpload, Data, WireMessage
 from srds.common.wire.origin_messages import Passing
-from srds.common.wire.packing import Buffer, FormatError, pack, unpack
 from srds.common.wire.upload_messages import Upload
 
 WIRE_FORMAT = 4

@@ -7,8 +7,8 @@ from typing import Annotated
 
 from msgspec import Meta
 
+from srds.common.model.packing import unpack_ranges
 from srds.common.wire.fields import Count, Key, Name, Record, Tagged
-from srds.common.wire.packing import unpack_ranges
 
 MAX_FILL_ENTRIES = 256
 MAX_PARTS = 1024

@@ -9,9 +9,9 @@ from typing import Annotated
 from blake3 import blake3
 from msgspec import Meta
 
+from srds.common.model.packing import Buffer, pack
 from srds.common.origin.head import Head, OriginRequest
 from srds.common.wire.fields import Count, Key, Name, Record, Tagged
-from srds.common.wire.packing import Buffer, pack
 
 MAX_READING = 4096
 FIRST_PASSING_BYTES = 64 << 10

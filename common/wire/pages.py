@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable
 
+from srds.common.model.packing import FormatError
 from srds.common.wire.fill_messages import AskIndexes, PagedAsk, PagePart, Pages
-from srds.common.wire.packing import FormatError
 
 _MAX_PAGE_BYTES = 32 << 20
 

@@ -7,14 +7,14 @@ import math
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 
+from srds.common.model.packing import pack_ranges, unpack_ranges
 from srds.common.net.node import Node
 from srds.common.store.catalogue import Entry
 from srds.common.store.coverage import Coverage
 from srds.common.wire.fill_messages import Held
 from srds.common.wire.messages import Ask, AskUpload, Data, Item, Over, WireTerm
-from srds.common.wire.packing import pack_ranges, unpack_ranges
 from srds.common.wire.upload_messages import Upload
-from srds.relay.stand_in.sharing import Holders, Order, orders_for
+from srds.relay.stand_in.sharing import Candidates, Order, orders_for
 from srds.relay.uploads import OpenUploads
 
 # A helper's own asks wait behind its uploads, so it owes only a few frames, and short ones.
@@ -67,7 +67,7 @@ class Gathering:
 
     def begin(self, ask: Ask, entry: Entry, held: Mapping[str, Held]) -> None:
         uplinks, now = self._uplinks, self._node.now
-        holders = Holders(
+        holders = Candidates(
             {name: Coverage(entry, [one]) for name, one in held.items() if name != ask.node},
             {ask.avoid, *(name for name, one in uplinks.items() if now < one.avoided_until)},
             self._frame_bytes,

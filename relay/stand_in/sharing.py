@@ -20,7 +20,7 @@ class Order(NamedTuple):
     ranges: list[Range]
 
 
-class Holders(NamedTuple):
+class Candidates(NamedTuple):
     """`busy_s` says how long one of them would need for its orders so far and this many bytes more.
     Those in `avoided` get only what nobody else has."""
 
@@ -31,7 +31,7 @@ class Holders(NamedTuple):
 
 
 def orders_for(
-    entry: Entry, blocks: range, received: list[Range], holders: Holders
+    entry: Entry, blocks: range, received: list[Range], holders: Candidates
 ) -> Iterator[Order]:
     """In the order of the file, less the ranges `received` of each stripe. Each order is made when
     it is taken, so a slow holder gets fewer. What nobody holds is left out."""
@@ -46,7 +46,7 @@ def orders_for(
 
 
 def _share_out(
-    stripe: Stripe, known: Intervals, lacking: list[Range], holders: Holders
+    stripe: Stripe, known: Intervals, lacking: list[Range], holders: Candidates
 ) -> Iterator[Order]:
     held = {name: coverage.of_stripe(stripe) for name, coverage in holders.coverages.items()}
     pending: dict[str, list[Range]] = {name: [] for name in held}

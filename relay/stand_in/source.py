@@ -5,12 +5,12 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 
 from msgspec.structs import replace
 
+from srds.common.model.packing import pack, unpack_ranges
 from srds.common.net.node import Node
 from srds.common.store.coverage import Coverage
 from srds.common.sync.replica import Replica
 from srds.common.wire.fill_messages import AskCatalogue, AskHashes, AskHeld, NeighbourAsk
 from srds.common.wire.messages import MAX_OPEN_ASKS, Ask, Data, Over, Report
-from srds.common.wire.packing import pack, unpack_ranges
 from srds.common.wire.pages import PageWriter
 from srds.common.wire.upload_messages import Blame
 from srds.relay.stand_in.gathering import MOST_FRAME_BYTES, Gathering

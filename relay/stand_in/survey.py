@@ -6,13 +6,13 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 
 from srds.common.model.lru import Lru
+from srds.common.model.packing import unpack
 from srds.common.net.node import Node
 from srds.common.store.catalogue import Entry
 from srds.common.store.coverage import held_in
 from srds.common.sync.fetcher import Priority, Want
 from srds.common.sync.replica import Replica
 from srds.common.wire.fill_messages import MAX_HELD_KEYS, AskHeld, Held
-from srds.common.wire.packing import unpack
 
 _SILENT_S = 1.2  # Nobody waits longer for a helper, so that a client has its error within 2 s.
 _REMEMBERED_BYTES, _BYTES_PER_RECORD = 32 << 20, 500

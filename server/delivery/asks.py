@@ -6,11 +6,11 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from srds.common.model.intervals import Range
+from srds.common.model.packing import unpack_ranges
 from srds.common.store.catalogue import Entry, Stripe
 from srds.common.store.digest import BLOCK_BYTES
 from srds.common.wire.fill_messages import AskParts
 from srds.common.wire.messages import Ask
-from srds.common.wire.packing import unpack_ranges
 
 FILL_STEP_BYTES = 2 << 20  # A relay can buffer this much for a user, so none holds up a step.
 

@@ -16,7 +16,7 @@ _MAX_FILL_ASKS = 8  # For each node. One may name many files.
 _REMEMBERED_IDS = 2 * (MAX_OPEN_ASKS + _MAX_FILL_ASKS)
 
 
-class Ending(NamedTuple):
+class AskResult(NamedTuple):
     """As in `Over`. With none of these set, the node simply asks again."""
 
     reason: str = ""
@@ -38,7 +38,7 @@ class AskBook:
         self._links, self._send = links, send
         self._seen: dict[int, deque[int]] = defaultdict(lambda: deque(maxlen=_REMEMBERED_IDS))
         self._by_key: dict[bytes, dict[DownloadAsk, None]] = {}
-        self._awaiting_uploads: dict[int, dict[HeldAsk, Ending]] = {}  # By node.
+        self._awaiting_uploads: dict[int, dict[HeldAsk, AskResult]] = {}  # By node.
 
     def of(self, node: int) -> list[HeldAsk]:
         return [*self.downloads.get(node, ()), *self.fills.get(node, ())]
@@ -64,16 +64,16 @@ class AskBook:
         if isinstance(ask, DownloadAsk):
             self._by_key.setdefault(ask.message.key, {})[ask] = None
         if len(own) > (_MAX_FILL_ASKS if ask.fill else MAX_OPEN_ASKS):
-            self.end(ask, Ending("too many requests are waiting"))
+            self.end(ask, AskResult("too many requests are waiting"))
 
     def advance(self, ask: HeldAsk) -> bool:
         """The ask's present portion needs no more sending. Says whether the ask is still open."""
         ask.running = False
         if not (more := ask.advance()):
-            self.end(ask, Ending(served=True))
+            self.end(ask, AskResult(served=True))
         return more
 
-    def end(self, ask: HeldAsk, ending: Ending | None) -> None:
+    def end(self, ask: HeldAsk, ending: AskResult | None) -> None:
         """With no `ending`, the node has withdrawn the ask, and is told nothing."""
         by_node = self._of_its_kind(ask)
         by_node[ask.node].remove(ask)
@@ -91,7 +91,13 @@ class AskBook:
             self._tell_after_uploads(ask, ending._replace(served=ending.served and forwarded))
 
     def tell_over(
-        self, node: int, number: int, ending: Ending, *, fill: bool = False, only_through: str = ""
+        self,
+        node: int,
+        number: int,
+        ending: AskResult,
+        *,
+        fill: bool = False,
+        only_through: str = "",
     ) -> None:
         relays = tuple(map(self._links.relay_name, self._links.relays_of(node)))
         name, (reason, served, final, coming) = self._links.names[node], ending
@@ -116,7 +122,7 @@ class AskBook:
     def _of_its_kind(self, ask: HeldAsk) -> dict[int, list[Any]]:
         return self.fills if ask.fill else self.downloads
 
-    def _tell_after_uploads(self, ask: HeldAsk, ending: Ending) -> None:
+    def _tell_after_uploads(self, ask: HeldAsk, ending: AskResult) -> None:
         if ask.uploads:
             self._awaiting_uploads.setdefault(ask.node, {})[ask] = ending
         else:

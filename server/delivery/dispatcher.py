@@ -14,11 +14,11 @@ from srds.common.net.node import Node
 from srds.common.wire.fill_messages import AskParts
 from srds.common.wire.messages import Ask
 from srds.server.delivery.asks import DownloadAsk, HeldAsk
-from srds.server.delivery.book import AskBook, Ending
+from srds.server.delivery.book import AskBook, AskResult
 from srds.server.delivery.chooser import Chooser, Context
-from srds.server.delivery.downloads import Downloads
+from srds.server.delivery.downloads import DownloadChooser
 from srds.server.delivery.encoding import Encoder
-from srds.server.delivery.filling import Filling, WhoIsComing
+from srds.server.delivery.filling import FillChooser, WhoIsComing
 from srds.server.delivery.holdings import Holders
 from srds.server.delivery.party import Party
 from srds.server.delivery.planning import Plans, Purpose
@@ -57,8 +57,8 @@ class Dispatcher:
         self.party = Party(network, self.asks, links, node.tuning)
         self._shapes = Shapes(network, links, holders)
         context = Context(node, links, library, self.asks, self._shapes, self.steps)
-        self._downloads = Downloads(context, self.rounds, self.party, len(network.users))
-        self._filling = Filling(context, coming)
+        self._downloads = DownloadChooser(context, self.rounds, self.party, len(network.users))
+        self._filling = FillChooser(context, coming)
         self._node, self._network, self._links, self._library = node, network, links, library
         self._plans, self._share_ids = plans, itertools.count(first_share)
 
@@ -74,14 +74,14 @@ class Dispatcher:
         if not self.asks.is_new(node, message.id):
             return
         fill = isinstance(message, AskParts)
-        ask: HeldAsk | Ending
+        ask: HeldAsk | AskResult
         if isinstance(message, AskParts):
             ask = self._filling.accept(node, message, via, edition)
         else:
             ask = self._downloads.accept(node, message, via, edition)
             # A file that a user downloads is not filled meanwhile. It is copied there afterwards.
-            self._end(self._filling.leave_out(node, message.key), Ending())
-        if isinstance(ask, Ending):
+            self._end(self._filling.leave_out(node, message.key), AskResult())
+        if isinstance(ask, AskResult):
             self.asks.tell_over(node, message.id, ask, fill=fill)
         else:
             self.asks.add(ask)
@@ -92,13 +92,13 @@ class Dispatcher:
         # Only on the path that brought an ask is a report sure to be the newer of the two.
         self._end([ask for ask in self.asks.of(node) if ask.via == via and ask.id not in ids], None)
         for number in set(ids) - self.asks.open_ids(node):
-            self.asks.tell_over(node, number, Ending(), only_through=via)
+            self.asks.tell_over(node, number, AskResult(), only_through=via)
 
     def on_links_lost(self, nodes: Iterable[int]) -> None:
         for node in nodes:
             for step in self.steps:
                 step.drop_listener(node)
-            self._end(self.asks.of(node), Ending(), "a link was lost")
+            self._end(self.asks.of(node), AskResult(), "a link was lost")
 
     def work(self) -> float:
         """Returns the seconds until more is due, unless a message comes first."""
@@ -143,7 +143,7 @@ class Dispatcher:
             self._start_sending(step, now)
         if step.fault:
             self._library.source_changed(step.fault)
-            self._abandon(step, Ending(), str(step.fault))
+            self._abandon(step, AskResult(), str(step.fault))
         self.rounds.on_progress(step, now)
         self._release_slow_users(step)
         if step.tend(now):
@@ -160,7 +160,7 @@ class Dispatcher:
             # A planner may be anyone's code, and one bad step must not stop the service.
             text = str(error) if isinstance(error, SrdsError) else repr(error)
             self._node.complain(f"a step could not be planned: {text}")
-            self._abandon(step, Ending(f"the server could not plan the delivery: {text}"), text)
+            self._abandon(step, AskResult(f"the server could not plan the delivery: {text}"), text)
             return
         step.start(plan := step.planning.result(), now)
         within = self.rounds.on_planned(step, plan, now)
@@ -176,7 +176,7 @@ class Dispatcher:
             if not self.asks.advance(ask) and isinstance(ask, DownloadAsk):
                 self._downloads.scheduler.on_served(ask, self._node.now)
 
-    def _end(self, asks: Iterable[HeldAsk], ending: Ending | None, why: str = "") -> None:
+    def _end(self, asks: Iterable[HeldAsk], ending: AskResult | None, why: str = "") -> None:
         """End asks before they are served. `why` is for the record, if it is a fault."""
         for ask in list(asks):
             for step in self.steps:
@@ -187,7 +187,7 @@ class Dispatcher:
             self.asks.end(ask, ending)
             self._chooser(ask.fill).look_soon()
 
-    def _abandon(self, step: Step, ending: Ending, why: str) -> None:
+    def _abandon(self, step: Step, ending: AskResult, why: str) -> None:
         self._end(step.asks.values(), ending, why)
         for user in list(step.listeners):
             step.drop_listener(user)
@@ -197,11 +197,11 @@ class Dispatcher:
         limit_s = self.party.patience_s if is_party else self._node.tuning.slow_user_s
         for user in step.slow_users(limit_s):
             self._node.log.info("%s is slow, and leaves a step", self._links.names[user])
-            self._end([step.asks[user]], Ending())
+            self._end([step.asks[user]], AskResult())
 
     def _on_upload(self, ask: HeldAsk, forwarded: bool) -> None:
         if not forwarded and ask in self.asks.of(ask.node):
-            self._end([ask], Ending(), "a helper failed")
+            self._end([ask], AskResult(), "a helper failed")
         else:
             self.asks.on_upload(ask, forwarded)
 

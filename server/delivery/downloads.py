@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 
+from srds.common.model.packing import FormatError
 from srds.common.store.catalogue import Entry
 from srds.common.store.digest import block_count
 from srds.common.wire.messages import Ask
-from srds.common.wire.packing import FormatError
 from srds.server.delivery.asks import DownloadAsk
-from srds.server.delivery.book import Ending
+from srds.server.delivery.book import AskResult
 from srds.server.delivery.chooser import Chooser, Context
 from srds.server.delivery.overhearing import Overheard, Overhearing
 from srds.server.delivery.party import Party
@@ -19,21 +19,23 @@ from srds.server.library.edition import Edition
 _LONG_TURN_S = 2.0  # Where a stripe takes longer, a user's downloads take turns block by block.
 
 
-class Downloads(Chooser):
+class DownloadChooser(Chooser):
     def __init__(self, context: Context, rounds: Rounds, party: Party, users: int) -> None:
         super().__init__(context)
         self.scheduler = Scheduler(self._asks, self._links, self._node.tuning, users)
         self.overhearing = Overhearing(self._asks, self._links)
         self._rounds, self._party = rounds, party
 
-    def accept(self, user: int, message: Ask, via: str, edition: Edition) -> DownloadAsk | Ending:
+    def accept(
+        self, user: int, message: Ask, via: str, edition: Edition
+    ) -> DownloadAsk | AskResult:
         """The ask to hold, or else how it ends at once."""
         now = self._node.now
         self.scheduler.on_ask(user, now, opens=message.id == message.flow)
         if message.party:
             self._party.on_ask(user, now)
         if message.first_block >= message.stop_block:
-            return Ending(served=True)
+            return AskResult(served=True)
         if refusal := self._refusal(edition, message):
             return refusal
         entry = edition.catalogue.entry(message.key)
@@ -80,13 +82,15 @@ class Downloads(Chooser):
                 if not self._asks.advance(ask):
                     self.scheduler.on_served(ask, now)
 
-    def _refusal(self, edition: Edition, message: Ask, known: Entry | None = None) -> Ending | None:
+    def _refusal(
+        self, edition: Edition, message: Ask, known: Entry | None = None
+    ) -> AskResult | None:
         """The ask was found to suit the `known` entry before."""
         if refusal := self._library.refusal(message.key):
-            return Ending(refusal.reason, final=refusal.final, coming=refusal.coming)
+            return AskResult(refusal.reason, final=refusal.final, coming=refusal.coming)
         entry = edition.catalogue.entry(message.key)
         if entry is not known and entry.layout_id != message.layout:
-            return Ending("the placement keeps changing")
+            return AskResult("the placement keeps changing")
         return None
 
     def _servable(self, edition: Edition, chosen: Sequence[DownloadAsk]) -> list[DownloadAsk]:

@@ -10,10 +10,10 @@ from srds.coding.model.codes import mds_encode, mix
 from srds.coding.model.plan import Linear, Mds, Message, Spread
 from srds.coding.model.xor_batch import XorBatch
 from srds.common.model.intervals import Range
+from srds.common.model.packing import Buffer
 from srds.common.store.catalogue import Stripe
 from srds.common.wire.messages import Data, Item, Share, WireTerm
-from srds.common.wire.packing import Buffer
-from srds.server.delivery.framing import Batch, Excerpt, Part
+from srds.server.delivery.framing import Batch, Excerpt, TermPart
 from srds.server.library.sources import Source, SourceReader
 
 
@@ -30,7 +30,7 @@ class _Frame:
         self.sums = XorBatch()
         self.shares: list[Buffer] = []
 
-    def term(self, part: Part, takers: Iterable[int], sum_number: int = 0) -> WireTerm:
+    def term(self, part: TermPart, takers: Iterable[int], sum_number: int = 0) -> WireTerm:
         stripes, users = self.stripes, self.users
         return WireTerm(
             stripes.setdefault(part.file, len(stripes)),

@@ -8,10 +8,10 @@ wait a little for the others. A node that keeps them waiting sits out, and catch
 import math
 from collections.abc import Callable, Collection, Iterable, Sequence
 
+from srds.common.model.packing import unpack_ranges
 from srds.common.wire.fill_messages import AskParts
-from srds.common.wire.packing import unpack_ranges
 from srds.server.delivery.asks import FILL_STEP_BYTES, FillAsk, HeldAsk, Lack, Place
-from srds.server.delivery.book import Ending
+from srds.server.delivery.book import AskResult
 from srds.server.delivery.chooser import Chooser, Context
 from srds.server.delivery.shapes import FillPortion
 from srds.server.delivery.step import Choice
@@ -30,7 +30,7 @@ WhoIsComing = Callable[[], tuple[Collection[int], Collection[int]]]
 the library first."""
 
 
-class Filling(Chooser):
+class FillChooser(Chooser):
     def __init__(self, context: Context, coming: WhoIsComing) -> None:
         super().__init__(context)
         self._coming = coming
@@ -39,7 +39,9 @@ class Filling(Chooser):
         self._blamed: dict[int, float] = {}  # Awaited since the last look, and by how much.
         self._accounted_at = 0.0
 
-    def accept(self, node: int, message: AskParts, via: str, edition: Edition) -> FillAsk | Ending:
+    def accept(
+        self, node: int, message: AskParts, via: str, edition: Edition
+    ) -> FillAsk | AskResult:
         """The ask to hold, or else how it ends at once. Entries that have changed since the node
         asked are left out."""
         lacks = []
@@ -48,7 +50,7 @@ class Filling(Chooser):
             if entry and entry.number == number and first < min(stop, entry.stripe_count):
                 lacks.append(Lack(entry, range(first, min(stop, entry.stripe_count)), ranges))
         if not lacks or not edition.descends_from(message.catalogue):
-            return Ending()
+            return AskResult()
         return FillAsk(node, message, via, lacks)
 
     def leave_out(self, user: int, key: bytes) -> list[HeldAsk]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from srds.coding.model.plan import Linear, Mds, Message, Spread, cut_terms
 from srds.common.model.intervals import Range
-from srds.common.wire.packing import pack_ranges
+from srds.common.model.packing import pack_ranges
 from srds.server.links.windows import FrameLimit
 
 # Bounds a header, and the time that one frame takes, when subfiles are only bytes long.
@@ -16,7 +16,7 @@ _KEPT_EXCERPTS, _KEPT_RANGES = 4096, 16  # For a stream, and in each of those.
 _OWN_STREAM_BYTES = 128 << 10  # Shorter messages do better to share frames.
 
 
-class Part(NamedTuple):
+class TermPart(NamedTuple):
     """A term, or some of it, as a frame needs it. `packed` is its ranges for the header."""
 
     file: int
@@ -31,7 +31,7 @@ class Excerpt(NamedTuple):
 
     message: Message | Spread
     length: int
-    sums: list[list[Part]]
+    sums: list[list[TermPart]]
     ranges: int
 
 
@@ -187,13 +187,13 @@ def _cut_out(message: Message | Spread, start: int, stop: int, step: int) -> Exc
     """The message from `start`, to `stop` or to where its ranges become too many."""
     whole = (message.terms,) if isinstance(message, Message) else message.sums
     while True:
-        sums: list[list[Part]] = []
+        sums: list[list[TermPart]] = []
         count = 0
         for terms in whole:
             sums.append(parts := [])
             for file, users, span in cut_terms(terms, start, stop):
                 ranges = span.ranges()
-                parts.append(Part(file, int(span.length), ranges, pack_ranges(ranges), users))
+                parts.append(TermPart(file, int(span.length), ranges, pack_ranges(ranges), users))
                 count += len(ranges)
         if count <= 2 * _MAX_RANGES or stop - start <= step:
             return Excerpt(message, stop - start, sums, count)

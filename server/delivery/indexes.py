@@ -11,10 +11,10 @@ from blake3 import blake3
 
 from srds.common.model.intervals import Range, chunks
 from srds.common.model.lru import Lru
+from srds.common.model.packing import pack
 from srds.common.store.cache_entry import entry_head
 from srds.common.store.catalogue import Entry
 from srds.common.wire.fill_messages import AskIndexes, Index
-from srds.common.wire.packing import pack
 from srds.server.library.edition import Edition
 from srds.server.library.sources import SourceChangedError, SourceReader
 
@@ -27,7 +27,7 @@ Indexed = tuple[list[bytes], list[SourceChangedError]]
 """A packed `Index` for each entry that could be read, and what went wrong with the others."""
 
 
-class _Part(NamedTuple):
+class _IndexPart(NamedTuple):
     """The ranges that a node holds of a file's `last` stripe and of `each` other, and the `head`
     of the cache entry that says so."""
 
@@ -46,7 +46,7 @@ class Indexer:
     def pages(self, edition: Edition, ask: AskIndexes) -> Indexed:
         """An entry is left out if it has changed since it was asked for, or cannot be read."""
         pages, faults, catalogue = [], [], edition.catalogue
-        parts = Lru[tuple[int, int], _Part](_REMEMBERED_RANGES)  # By tier and size.
+        parts = Lru[tuple[int, int], _IndexPart](_REMEMBERED_RANGES)  # By tier and size.
         with contextlib.closing(SourceReader()) as reader:
             for key, number in ask.entries:
                 entry = catalogue.by_key.get(key)
@@ -60,7 +60,9 @@ class Indexer:
                         faults.append(error)
         return pages, faults
 
-    def _index(self, edition: Edition, entry: Entry, part: _Part, reader: SourceReader) -> Index:
+    def _index(
+        self, edition: Edition, entry: Entry, part: _IndexPart, reader: SourceReader
+    ) -> Index:
         if not (digest := self._digests.get(known := (entry.key, entry.number, part.head))):
             hashing = blake3(part.head)
             for data in self._data(edition, entry, part, reader):
@@ -70,7 +72,7 @@ class Indexer:
         return Index(entry.key, entry.number, part.head, digest)
 
     def _data(
-        self, edition: Edition, entry: Entry, part: _Part, reader: SourceReader
+        self, edition: Edition, entry: Entry, part: _IndexPart, reader: SourceReader
     ) -> Iterator[bytes | bytearray]:
         """What follows the head in the node's cache entry."""
         if entry.size > _SMALL_FILE_BYTES or entry.codes:
@@ -85,10 +87,10 @@ class Indexer:
         yield b"".join([whole[offset : offset + length] for offset, length in part.last])
 
 
-def _part(edition: Edition, entry: Entry, node: str) -> _Part:
+def _part(edition: Edition, entry: Entry, node: str) -> _IndexPart:
     last = _held(edition, entry, node, entry.stripe(entry.stripe_count - 1).size)
     each = _held(edition, entry, node, entry.stripe_bytes) if entry.stripe_bytes else last
-    return _Part(each, last, entry_head(entry, each, last))
+    return _IndexPart(each, last, entry_head(entry, each, last))
 
 
 def _held(edition: Edition, entry: Entry, node: str, size: int) -> list[Range]:

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 from srds.common.model.network import Network
 from srds.common.model.settings import Tuning
-from srds.common.model.status import PlanSummary
+from srds.common.wire.status import PlanSummary
 from srds.server.delivery.asks import DownloadAsk
 from srds.server.delivery.book import AskBook
 from srds.server.delivery.crowds import neighbours

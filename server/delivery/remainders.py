@@ -2,10 +2,10 @@
 
 import contextlib
 
+from srds.common.model.packing import pack
 from srds.common.store.catalogue import Entry
 from srds.common.store.remainders import Remainder
 from srds.common.wire.fill_messages import AskRemainders
-from srds.common.wire.packing import pack
 from srds.server.library.edition import Edition
 from srds.server.library.sources import SourceChangedError, SourceReader
 

@@ -21,18 +21,18 @@ from srds.server.library.digests import block_hashes
 from srds.server.library.edition import Edition
 from srds.server.library.sources import SourceChangedError
 from srds.server.links.links import Links
-from srds.server.links.queue import LinkQueue, Priority, Sent
+from srds.server.links.queue import LinkQueue, Sent, Urgency
 from srds.server.threads import Spawn
 
 _EFFORT_PER_BYTE = 8  # A page may have to be packed and signed first.
 _LISTS_READ_AT_ONCE = 16  # A list of hashes that is not stored takes a read of its whole file.
 
 
-class Reply:
+class QueuedReply:
     """An answer to one node through one relay, as that link's queue sees it. With `fill` it is
     part of filling, and keeps to its hours and its rate."""
 
-    priority = Priority.CONTROL
+    priority = Urgency.CONTROL
 
     def __init__(self, links: Links, relay: int, ask: PagedAsk) -> None:
         self.relay, self.ask, self.fill = relay, ask, isinstance(ask, AskIndexes)
@@ -72,15 +72,17 @@ class Replies:
         self, links: Links, spawn: Spawn, on_fault: Callable[[SourceChangedError], None]
     ) -> None:
         self._links, self._spawn, self._on_fault = links, spawn, on_fault
-        self._open: dict[tuple[int, int], dict[int, Reply]] = {}  # By relay and node, then by id.
-        self._ready: list[Reply] = []
-        self._to_hash: dict[bytes, list[tuple[Reply, AskHashes]]] = {}  # By key.
+        self._open: dict[
+            tuple[int, int], dict[int, QueuedReply]
+        ] = {}  # By relay and node, then by id.
+        self._ready: list[QueuedReply] = []
+        self._to_hash: dict[bytes, list[tuple[QueuedReply, AskHashes]]] = {}  # By key.
         self._hashing: dict[bytes, Future[bytes]] = {}
-        self._to_read: dict[Reply, AskIndexes | AskRemainders] = {}
-        self._reading: tuple[Reply, Future[Indexed]] | None = None
+        self._to_read: dict[QueuedReply, AskIndexes | AskRemainders] = {}
+        self._reading: tuple[QueuedReply, Future[Indexed]] | None = None
         self._indexer = Indexer()
 
-    def senders(self, *, may_fill: bool) -> list[Reply]:
+    def senders(self, *, may_fill: bool) -> list[QueuedReply]:
         for reply in [reply for reply in self._ready if reply.done]:
             self._ready.remove(reply)
             self._open[reply.relay, reply.node].pop(reply.ask.id, None)
@@ -94,7 +96,7 @@ class Replies:
         return {reply.node for reply in self._to_read if reply.fill}
 
     def on_ask(self, relay: int, ask: LibraryAsk, edition: Edition) -> None:
-        reply = Reply(self._links, relay, ask)
+        reply = QueuedReply(self._links, relay, ask)
         own = self._open.setdefault((relay, reply.node), {})
         if ask.id in own or len(own) >= 2 * MAX_OPEN_ASKS:
             return
@@ -135,7 +137,7 @@ class Replies:
 
     def _start_reading(
         self, edition: Edition, *, may_fill: bool
-    ) -> tuple[Reply, Future[Indexed]] | None:
+    ) -> tuple[QueuedReply, Future[Indexed]] | None:
         """One ask at a time, so that the library is read in the order of filling."""
         if not (reply := next((one for one in self._to_read if may_fill or not one.fill), None)):
             return None
@@ -159,6 +161,6 @@ class Replies:
             for reply, ask in self._to_hash.pop(key):
                 self._answer(reply, hash_pages(hashes, ask.first_block))
 
-    def _answer(self, reply: Reply, pages: Iterable[bytes]) -> None:
+    def _answer(self, reply: QueuedReply, pages: Iterable[bytes]) -> None:
         reply.begin(pages)
         self._ready.append(reply)

@@ -6,8 +6,8 @@ from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from srds.common.model.status import RoundStatus
 from srds.common.model.text import human_bytes, printable
+from srds.common.wire.status import RoundStatus
 from srds.server.delivery.asks import DownloadAsk
 from srds.server.delivery.book import AskBook
 from srds.server.delivery.planning import StepPlan

@@ -16,7 +16,7 @@ from srds.server.delivery.overhearing import Overheard
 from srds.server.delivery.planning import Purpose, StepPlan, StepShape
 from srds.server.library.sources import SourceChangedError
 from srds.server.links.links import Links
-from srds.server.links.queue import LinkQueue, Priority, Sent
+from srds.server.links.queue import LinkQueue, Sent, Urgency
 from srds.server.links.windows import FrameLimit
 
 _EFFORT_PER_EXCERPT = 20_000  # Describing one takes about as long as sending this many bytes.
@@ -195,7 +195,7 @@ class StreamSender:
         self.framer = Framer(stream, _FILES_PER_FILL_FRAME if step.fill else math.inf)
         self.helper, self.users = stream.helper, stream.users
         self.lengths, self.relays = stream.lengths, list(stream.lengths)
-        self.priority = Priority.FILL if step.fill else Priority.DOWNLOAD
+        self.priority = Urgency.FILL if step.fill else Urgency.DOWNLOAD
         self.size_class = step.size.bit_length() // 3  # Sizes within a factor of 8.
         self.held_up = False
         self.blamed: set[int] = set()
@@ -242,7 +242,7 @@ class StreamSender:
         return Sent(size, size + _EFFORT_PER_EXCERPT * len(batch.excerpts))
 
     def _frame_limit(self, relays: list[int], nodes: Collection[int], now: float) -> FrameLimit:
-        links, filling = self._links, self.priority is Priority.FILL
+        links, filling = self._links, self.priority is Urgency.FILL
         if self.helper is None:
             limits = [links.windows[r].frame_limit(nodes, now, filling=filling) for r in relays]
             total, for_a_user = map(min, zip(*limits, strict=True))

@@ -11,10 +11,10 @@ from msgspec import Struct
 
 from srds.common.model.errors import with_cure
 from srds.common.model.network import SERVER
+from srds.common.model.packing import FormatError, pack, unpack
 from srds.common.store.digest import BLOCK_BYTES, HASH_BYTES, block_count, combine, hash_block
 from srds.common.store.record_log import RecordLog, TableLog
 from srds.common.store.storage import DiskFolder, Fingerprint, Folder, load
-from srds.common.wire.packing import FormatError, pack, unpack
 from srds.server.library.sources import Source
 
 _FILE = "digests"

@@ -7,9 +7,9 @@ from pathlib import Path
 from blake3 import blake3
 
 from srds.coding.model.codes import parity_strips
+from srds.common.model.packing import pack
 from srds.common.store.catalogue import Entry, Stripe
 from srds.common.store.storage import Blob, DiskFolder, replacing
-from srds.common.wire.packing import pack
 from srds.server.library.sources import ContentCheck, Source
 
 

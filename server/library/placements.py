@@ -20,10 +20,10 @@ from srds.coding.tiers.placing import place_tier
 from srds.coding.tiers.refit import Refit, cache_sizes, is_coded
 from srds.common.model.errors import SrdsError
 from srds.common.model.network import SERVER, Network
+from srds.common.model.packing import pack
 from srds.common.model.settings import Settings
 from srds.common.store.catalogue import Catalogue, Entry, Tier
 from srds.common.store.storage import Folder, load
-from srds.common.wire.packing import pack
 from srds.server.library.tier_origins import TierOrigin, TierOrigins, stamps_digest
 
 _SOLVED = "placement"

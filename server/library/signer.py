@@ -45,7 +45,7 @@ class Signer:
         return old if all(tier.shares for tier in old.tiers.values()) else Catalogue()
 
     @property
-    def overtaken(self) -> bool:
+    def must_publish(self) -> bool:
         """Whether the catalogue must be published anew, even if nothing in it has changed."""
         return self._floor > self.catalogue.serial or not self._is_signed
 

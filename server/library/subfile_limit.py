@@ -9,9 +9,9 @@ from msgspec.structs import replace
 
 from srds.coding.placements.grouped import fitted_to_files
 from srds.common.model.network import Network
+from srds.common.model.packing import FormatError, pack, unpack
 from srds.common.model.settings import Settings
 from srds.common.store.storage import Folder, load
-from srds.common.wire.packing import FormatError, pack, unpack
 
 
 class _StoredLimit(Struct):

@@ -14,9 +14,9 @@ from msgspec import Meta, Struct
 
 from srds.coding.model.placement import Budget, Placement
 from srds.common.model.network import Network
+from srds.common.model.packing import FormatError, pack, unpack
 from srds.common.store.catalogue import Tier
 from srds.common.store.storage import Folder, load
-from srds.common.wire.packing import FormatError, pack, unpack
 
 _FILE = "tier-origins"
 _Number = Annotated[int, Meta(ge=0)]

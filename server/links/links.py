@@ -10,10 +10,10 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 from srds.common.model.network import SERVER, Network
+from srds.common.model.packing import Buffer
 from srds.common.model.units import parse_rate
 from srds.common.net.node import Node
 from srds.common.wire.messages import AskUpload, Credit, Data, WireMessage
-from srds.common.wire.packing import Buffer
 from srds.server.links.helpers import Helper, OwedUpload
 from srds.server.links.queue import LinkQueue
 from srds.server.links.rates import SteadyRates

@@ -17,7 +17,7 @@ from srds.coding.tiers.sources import FILL_SHARE
 _HEAD_START_BYTES = 64 << 10
 
 
-class Priority(IntEnum):
+class Urgency(IntEnum):
     CONTROL = 0  # The catalogue, block hashes and indexes: short, and something waits for them.
     DOWNLOAD = 1
     FILL = 2
@@ -51,7 +51,7 @@ class FrameSender(Protocol):
     """Something that has frames for a link, or for several at once."""
 
     @property
-    def priority(self) -> Priority: ...
+    def priority(self) -> Urgency: ...
 
     @property
     def queues(self) -> Sequence["LinkQueue"]:
@@ -102,22 +102,22 @@ class LinkQueue:
         return min(sender.nodes, key=self._users.charged, default=-1)
 
     def _place(self, sender: FrameSender) -> tuple[int, float, int, int]:
-        if sender.priority is not Priority.DOWNLOAD:
-            owed = sender.priority is Priority.FILL and self._fill_debt < 0
+        if sender.priority is not Urgency.DOWNLOAD:
+            owed = sender.priority is Urgency.FILL and self._fill_debt < 0
             charged = self._classes[-1].charged(sender.size_class)
-            return Priority.DOWNLOAD if owed else sender.priority, -math.inf, 0, charged
+            return Urgency.DOWNLOAD if owed else sender.priority, -math.inf, 0, charged
         user = self._next_user(sender)
         own = self._classes[user].charged(sender.size_class)
         return sender.priority, self._users.charged(user), user, own
 
     def _charge(self, sender: FrameSender, size: int) -> None:
         """Only the user whose turn it was pays. The others in a coded frame pay nothing."""
-        user = self._next_user(sender) if sender.priority is Priority.DOWNLOAD else -1
+        user = self._next_user(sender) if sender.priority is Urgency.DOWNLOAD else -1
         self._classes[user].charge(sender.size_class, size)
         if user >= 0:
             self._users.charge(user, size)
             self._fill_debt = max(self._fill_debt - FILL_SHARE * size, -1.0)
-        elif sender.priority is Priority.FILL:
+        elif sender.priority is Urgency.FILL:
             self._fill_debt = size
 
 

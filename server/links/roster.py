@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from msgspec.structs import replace
 
 from srds.common.model.network import SERVER, Network
-from srds.common.model.status import LinkStatus, NodeStatus, Role
 from srds.common.wire.messages import ByteCounts, Report
+from srds.common.wire.status import LinkStatus, NodeStatus, Role
 
 _LONGEST_START_S = 30.0
 _RATE_PERIOD_S = 1.9  # Just under two heartbeats, so that each sample spans whole ones.

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from msgspec.structs import replace
 
 from srds.common.model.errors import with_cure
+from srds.common.model.packing import pack
 from srds.common.model.text import quoted
 from srds.common.net.node import Node
 from srds.common.wire.origin_messages import (
@@ -19,12 +20,11 @@ from srds.common.wire.origin_messages import (
     Reading,
     Resolution,
 )
-from srds.common.wire.packing import pack
 from srds.common.wire.signing import sign
 from srds.server.links.links import Links
 from srds.server.origin.access import OriginAccess
 from srds.server.origin.feed import OriginFeed
-from srds.server.origin.fetcher import Fetcher
+from srds.server.origin.fetcher import OriginFetcher
 from srds.server.origin.lost_bodies import LostBodies
 from srds.server.origin.passing import PassingBody, PassingSender
 from srds.server.origin.replies import OriginError, RefusalError
@@ -60,7 +60,7 @@ class Origins:
     ) -> None:
         self._node, self._store, self._access = node, feed.store, access
         self._signing_key = signing_key
-        fetcher = Fetcher(feed, access.client, access.credentials)
+        fetcher = OriginFetcher(feed, access.client, access.credentials)
         self._resolver = OriginResolver(feed, fetcher, self._on_health)
         self.lost = LostBodies(node, feed, access, self._resolver)
         self._asks: dict[_AskId, _Ask] = {}

@@ -21,7 +21,7 @@ _SPARE_BYTES = 64 << 20  # Of the disk, for the server's other state.
 _REMEMBERED_USE_S = 60.0
 
 
-class Body(Struct, frozen=True, array_like=True, gc=False):
+class StoredBody(Struct, frozen=True, array_like=True, gc=False):
     """A row of the log. `file` is its name on the disk, or empty if it has been removed."""
 
     key: bytes
@@ -29,8 +29,8 @@ class Body(Struct, frozen=True, array_like=True, gc=False):
     fingerprint: Fingerprint = (0, 0, 0, 0)
 
 
-def bodies_log(state: Path) -> TableLog[Body]:
-    return TableLog(DiskFolder(state), "origin-bodies", b"SRDB\1", Body)
+def bodies_log(state: Path) -> TableLog[StoredBody]:
+    return TableLog(DiskFolder(state), "origin-bodies", b"SRDB\1", StoredBody)
 
 
 class BodyDraft:
@@ -50,11 +50,11 @@ class Bodies:
     """The store's lock guards all of this but the methods on use, which are for any thread."""
 
     def __init__(self, state: Path, now_s: Callable[[], float]) -> None:
-        self.by_key: dict[bytes, Body] = {}
+        self.by_key: dict[bytes, StoredBody] = {}
         self.used_bytes = 0
         self._folder, self._hashes = DiskFolder(state / "origin"), DiskFolder(state / "hashes")
         self._log = bodies_log(state)
-        self._unsaved: list[Body] = []
+        self._unsaved: list[StoredBody] = []
         self._drafts: set[BodyDraft] = set()
         self._numbers = itertools.count()
         self._now_s = now_s
@@ -100,7 +100,7 @@ class Bodies:
         digest = store_hashes(self._hashes, draft.hasher.hashes())
         if (key := digest[:16]) not in self.by_key:
             self._folder.rename(draft.name, digest.hex())
-            self.by_key[key] = Body(key, digest.hex(), draft.blob.fingerprint())
+            self.by_key[key] = StoredBody(key, digest.hex(), draft.blob.fingerprint())
             self._unsaved.append(self.by_key[key])
             self.used_bytes += on_disk(draft.size)
         return digest
@@ -113,7 +113,7 @@ class Bodies:
 
     def remove(self, key: bytes) -> None:
         if body := self.by_key.pop(key, None):
-            self._unsaved.append(Body(key, ""))
+            self._unsaved.append(StoredBody(key, ""))
             self.used_bytes -= on_disk(body.fingerprint[0])
             self._folder.remove(body.file)
 

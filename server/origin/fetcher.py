@@ -41,7 +41,7 @@ class Unstored:
     why: str = ""
 
 
-class Fetcher:
+class OriginFetcher:
     """`credentials` has the Authorization field of each origin that needs one."""
 
     def __init__(self, feed: OriginFeed, client: Client, credentials: Mapping[str, str]) -> None:

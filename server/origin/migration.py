@@ -9,14 +9,14 @@ from blake3 import blake3
 from msgspec import Struct
 from msgspec.structs import replace
 
+from srds.common.model.packing import pack
 from srds.common.origin.caching import head_of, may_store
 from srds.common.origin.head import OriginRequest
 from srds.common.origin.urls import former_resource
 from srds.common.store.record_log import TableLog
 from srds.common.store.storage import DiskFolder
-from srds.common.wire.packing import pack
 from srds.server.library.digests import Digested
-from srds.server.origin.bodies import Body, bodies_log
+from srds.server.origin.bodies import StoredBody, bodies_log
 from srds.server.origin.stored import Row, Stored, responses_log
 
 _FILE = "origin-files"
@@ -62,7 +62,7 @@ def migrate(state: Path, origins: Mapping[str, str]) -> None:
     copies = [copy for copy in copies if _was_right(copy, state)]
     changed_s = max((copy.replaced_s for copy in copies), default=0.0)
     stored = [_converted(copy, origins, changed_s) for copy in copies]
-    bodies = [Body(copy.file.key, copy.body_name, copy.file.fingerprint) for copy in copies]
+    bodies = [StoredBody(copy.file.key, copy.body_name, copy.file.fingerprint) for copy in copies]
     rows = [Row(one.head.id, one) for one in stored]
     bodies_log(state).save(bodies, len(bodies), bodies)
     responses_log(state).save(rows, len(rows), rows)

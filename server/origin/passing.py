@@ -14,7 +14,7 @@ from srds.common.wire.origin_messages import (
 )
 from srds.common.wire.signing import sign
 from srds.server.links.links import Links
-from srds.server.links.queue import LinkQueue, Priority, Sent
+from srds.server.links.queue import LinkQueue, Sent, Urgency
 from srds.server.origin.access import OriginAccess
 
 
@@ -87,7 +87,7 @@ class PassingBody:
 class PassingSender:
     """A passing body as a link's queue sees it. It shares its user's turns with downloads."""
 
-    priority = Priority.DOWNLOAD
+    priority = Urgency.DOWNLOAD
     size_class = -1
 
     def __init__(self, body: PassingBody, links: Links, relay: int) -> None:

@@ -16,7 +16,7 @@ from srds.common.origin import caching, urls
 from srds.common.origin.head import Head, OriginRequest
 from srds.common.wire.origin_messages import Resolution, Use
 from srds.server.origin.feed import OriginFeed
-from srds.server.origin.fetcher import Fetcher, Unstored
+from srds.server.origin.fetcher import OriginFetcher, Unstored
 from srds.server.origin.hop import Hop
 from srds.server.origin.pauses import Pauses
 from srds.server.origin.replies import OriginError, RefusalError
@@ -48,7 +48,7 @@ class OriginResolver:
     """`on_health` hears, after each fetch, its origin and what is wrong there, if anything."""
 
     def __init__(
-        self, feed: OriginFeed, fetcher: Fetcher, on_health: Callable[[bytes, str], None]
+        self, feed: OriginFeed, fetcher: OriginFetcher, on_health: Callable[[bytes, str], None]
     ) -> None:
         self._feed, self._store = feed, feed.store
         self._fetcher, self._on_health = fetcher, on_health

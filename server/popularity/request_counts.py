@@ -17,9 +17,9 @@ from msgspec.structs import replace
 from srds.coding.model.arrays import Ints
 from srds.coding.tiers.counts import REVIEW_S, Counts, Crowd
 from srds.common.model.network import SERVER
+from srds.common.model.packing import FormatError, pack, unpack
 from srds.common.store.catalogue import MAX_FILES
 from srds.common.store.storage import Folder, load
-from srds.common.wire.packing import FormatError, pack, unpack
 from srds.server.popularity.start_counts import by_library_name, unpack_counts
 
 _FILE = "popularity"

@@ -11,7 +11,7 @@ from typing import Annotated, Literal
 from msgspec import Meta, Struct
 
 from srds.common.model.errors import InputError
-from srds.common.wire.packing import FormatError, pack, unpack
+from srds.common.model.packing import FormatError, pack, unpack
 
 _MAX_PACKED_BYTES = 300_000  # As text it stays under the 500 kB of a Swarm configuration.
 _MAX_UNPACKED_BYTES = 64 << 20

@@ -205,7 +205,7 @@ class Publisher:
         origins = self.origins.origins() if self.origins else ()
         scope = Scope(tuple(sorted(feed.folder.loops.items())), feed.gap, origins)
         touched = (
-            contents.touched_names or contents.touched_keys or contents.heads or signer.overtaken
+            contents.touched_names or contents.touched_keys or contents.heads or signer.must_publish
         )
         if old and not touched and scope == old.catalogue.scope:
             return
@@ -224,7 +224,7 @@ class Publisher:
             before.scope,
             before.stripe_bytes,
         )
-        if change.items or not same or not before.serial or signer.overtaken:
+        if change.items or not same or not before.serial or signer.must_publish:
             signer.publish(change)
             count = len(signer.catalogue.by_name)
             # With origins the count changes at each miss, which is no news.

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from msgspec.structs import replace
 
 from srds.common.model.network import SERVER
-from srds.common.model.status import LinkStatus, SlowUser, Status
+from srds.common.wire.status import LinkStatus, SlowUser, Status
 
 # A user is slow if its clients wait this many times as long as those of the quicker users,
 _SLOWER = 3

@@ -8,7 +8,7 @@ from prometheus_client.core import GaugeMetricFamily as Gauge
 from prometheus_client.exposition import choose_encoder
 from prometheus_client.registry import Collector
 
-from srds.common.model.status import Status
+from srds.common.wire.status import Status
 
 # Each row is a metric's type, its name after the prefix, the status field behind it, and its help.
 _Rows = tuple[tuple[type[Counter] | type[Gauge], str, str, str], ...]

@@ -6,7 +6,7 @@ from importlib.resources import files
 from pathlib import PurePath
 
 from srds.common.http.messages import Request, Response, as_json
-from srds.common.model.status import Status
+from srds.common.wire.status import Status
 from srds.server.status.metrics import exposition
 
 _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-from srds.common.model.status import FileTier, TierStatus, TierTotal
 from srds.common.model.text import printable
 from srds.common.store.catalogue import Catalogue
 from srds.common.wire.fill_messages import Requested
+from srds.common.wire.status import FileTier, TierStatus, TierTotal
 from srds.server.popularity import Tiering
 
 

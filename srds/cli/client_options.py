@@ -8,7 +8,7 @@ import click
 from srds.cli.basics import PATH, Decorator, bundle
 from srds.cli.http_options import certificate_option, password_option
 from srds.common.model.errors import InputError
-from srds.common.model.status import Role
+from srds.common.wire.status import Role
 from srds.launch.client import base_url, use_certificate, use_password
 from srds.launch.node_list import NodeList
 

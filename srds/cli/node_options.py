@@ -5,7 +5,7 @@ import click
 from srds.cli.basics import PATH, Decorator, bundle
 from srds.cli.http_options import access_log_option, http_options
 from srds.common.model.config import CONFIG_FILE
-from srds.common.model.status import Role
+from srds.common.wire.status import Role
 
 
 def node_options(role: Role, http: str) -> Decorator:

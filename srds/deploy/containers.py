@@ -10,7 +10,7 @@ from typing import Any
 import yaml
 
 from srds.common.model.network import SERVER, Network
-from srds.common.model.status import Role
+from srds.common.wire.status import Role
 
 Table = dict[str, Any]
 

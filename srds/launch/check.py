@@ -11,8 +11,8 @@ from typing import Any, TypeVar
 import msgspec
 
 from srds.common.model.errors import InputError, SrdsError, Warn
-from srds.common.model.status import OwnStatus, Status
 from srds.common.model.text import natural_order, printable, quoted
+from srds.common.wire.status import OwnStatus, Status
 from srds.launch.client import download, get_json
 
 T = TypeVar("T")

@@ -18,10 +18,10 @@ from blake3 import blake3
 from srds.common.http.password import authorization, read_password
 from srds.common.http.tls import first_certificate
 from srds.common.model.errors import InputError, SrdsError
-from srds.common.model.status import OwnStatus, Status
 from srds.common.model.text import printable, quoted
 from srds.common.store.digest import BLOCK_BYTES, NO_DIGEST, combine
 from srds.common.store.storage import drafted
+from srds.common.wire.status import OwnStatus, Status
 from srds.launch.workspace import check_writable
 
 _TIMEOUT_S = 30.0

@@ -21,10 +21,10 @@ from srds.common.model.config import Config
 from srds.common.model.errors import InputError, SrdsError
 from srds.common.model.network import SERVER, Network
 from srds.common.model.settings import Ranking, Settings, Tuning
-from srds.common.model.status import Role, Status
 from srds.common.net.addresses import listen
 from srds.common.net.keys import provide_keys
 from srds.common.store.storage import lock_state, write_atomically
+from srds.common.wire.status import Role, Status
 
 T = TypeVar("T")
 MAX_PROCESSES = 128

@@ -11,10 +11,10 @@ from srds.common.model.config import Config, changed_tuning, read_config
 from srds.common.model.errors import InputError
 from srds.common.model.network import SERVER, Network
 from srds.common.model.origins import check_open_origins
-from srds.common.model.status import Role
 from srds.common.model.text import quoted, suggestion
 from srds.common.net.addresses import split_address
 from srds.common.net.keys import Keys, read_keys
+from srds.common.wire.status import Role
 
 
 @dataclass(frozen=True)

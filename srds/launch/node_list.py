@@ -6,9 +6,9 @@ from typing import Literal
 import msgspec
 
 from srds.common.model.errors import InputError
-from srds.common.model.status import Role
 from srds.common.model.text import quoted, suggestion
 from srds.common.store.storage import write_atomically
+from srds.common.wire.status import Role
 
 NODES_FILE = "nodes.json"
 

@@ -18,7 +18,6 @@ from srds.common.http.options import HttpOptions
 from srds.common.model.errors import MORE_DESCRIPTORS, InputError, with_cure
 from srds.common.model.network import SERVER
 from srds.common.model.node_settings import settings_of
-from srds.common.model.status import Role
 from srds.common.model.text import quoted
 from srds.common.net.addresses import listen
 from srds.common.net.descriptors import raise_descriptor_limit
@@ -26,6 +25,7 @@ from srds.common.net.loop import Loop
 from srds.common.net.node import Node
 from srds.common.net.transport import Transport
 from srds.common.store.storage import lock_state
+from srds.common.wire.status import Role
 from srds.launch.handover import start_again, take_handover
 from srds.launch.node_config import NodeConfig, read_node_config
 from srds.launch.supervised import Handlers, answer_orders, take_answer_pipe

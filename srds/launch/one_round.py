@@ -11,11 +11,11 @@ from srds.coding.model.plan import Loads
 from srds.common.model.errors import InputError, SrdsError
 from srds.common.model.network import SERVER
 from srds.common.model.settings import Tuning
-from srds.common.model.status import OwnStatus, PlanSummary, Status
 from srds.common.model.text import quoted
 from srds.common.store.library import scan_library
 from srds.common.store.storage import Fingerprint
 from srds.common.wire.messages import ByteCounts
+from srds.common.wire.status import OwnStatus, PlanSummary, Status
 from srds.launch.launcher import Launcher, check_process_count
 from srds.launch.progress import Progress
 from srds.launch.results import LinkResult, RoundTime, RunResult, UserResult

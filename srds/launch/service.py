@@ -11,7 +11,7 @@ from srds.common.model.errors import InputError, Warn
 from srds.common.model.network import SERVER, Network
 from srds.common.model.origins import check_open_origins, check_origin_caches, read_credentials
 from srds.common.model.settings import Settings, Tuning
-from srds.common.model.status import Status
+from srds.common.wire.status import Status
 from srds.launch.launcher import LAUNCHED_FILE, Child, Launcher, check_process_count, describe_exit
 from srds.launch.node_list import NODES_FILE, ListedNode, NodeList
 from srds.launch.node_process import http_url

@@ -4,9 +4,9 @@ import time
 from pathlib import Path
 from typing import Any
 
-from srds.common.model.status import CutOff, NodeStatus, OwnStatus, Status
 from srds.common.model.text import human_bytes, printable
 from srds.common.store.library import MOUNT_IT
+from srds.common.wire.status import CutOff, NodeStatus, OwnStatus, Status
 from srds.launch.node_list import NodeList
 from srds.report.columns import table
 

@@ -5,8 +5,8 @@ import itertools
 from collections.abc import Iterable
 
 from srds.common.model.intervals import Range
+from srds.common.model.packing import Buffer
 from srds.common.store.storage import Disk, Fingerprint
-from srds.common.wire.packing import Buffer
 
 _edits = itertools.count()
 

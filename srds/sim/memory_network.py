@@ -17,11 +17,11 @@ from typing import NamedTuple, TypeVar
 from srds.coding.schemes import scheme_named
 from srds.common.model.errors import SrdsError
 from srds.common.model.network import SERVER, Network
+from srds.common.model.packing import Buffer
 from srds.common.model.settings import Ranking, Settings, Tuning
 from srds.common.net.keys import make_keys
 from srds.common.net.node import Node
 from srds.common.origin.fields import Fields
-from srds.common.wire.packing import Buffer
 from srds.relay.node import Relay
 from srds.server.node import Server
 from srds.server.origin.access import OriginAccess

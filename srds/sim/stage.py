@@ -9,10 +9,10 @@ from msgspec.structs import replace
 
 from srds.common.model.errors import SrdsError
 from srds.common.model.network import Network
+from srds.common.model.packing import Buffer
 from srds.common.model.settings import Ranking, Settings, Tuning
 from srds.common.wire.envelope import decode
 from srds.common.wire.messages import WireMessage
-from srds.common.wire.packing import Buffer
 from srds.sim.client import Fetch
 from srds.sim.memory_network import MemoryNetwork
 from srds.sim.random_library import RandomLibrary

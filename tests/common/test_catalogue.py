@@ -9,6 +9,7 @@ from msgspec.structs import replace
 
 from srds.common.model.errors import InputError
 from srds.common.model.hours import Hours
+from srds.common.model.packing import pack
 from srds.common.store.catalogue import Catalogue, Entry
 from srds.common.store.catalogue_file import CatalogueFile
 from srds.common.store.changes import Change, seal, whole_pages
@@ -16,7 +17,6 @@ from srds.common.store.layered import Layered
 from srds.common.store.record_log import RecordLog
 from srds.common.sync.catalogue_follower import CatalogueFollower
 from srds.common.sync.shortfall import Shortfall
-from srds.common.wire.packing import pack
 from srds.sim.memory_disk import MemoryDisk
 
 

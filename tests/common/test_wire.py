@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given, settings, strategies
 from xxhash import xxh3_64_intdigest
 
+from srds.common.model.packing import FormatError, pack_ranges, unpack_ranges
 from srds.common.wire.envelope import MAX_FRAME_BYTES, decode, encode
 from srds.common.wire.fields import StripeId
 from srds.common.wire.fill_messages import AskParts, PagePart, Pages
@@ -18,7 +19,6 @@ from srds.common.wire.messages import (
     Share,
     WireTerm,
 )
-from srds.common.wire.packing import FormatError, pack_ranges, unpack_ranges
 
 KEY = bytes(range(16))
 TERM = WireTerm(0, (0,), 3, pack_ranges([(1 << 33, 3)]))

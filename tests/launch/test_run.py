@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 
 from srds.common.model.errors import SrdsError
-from srds.common.model.status import LinkEnd, OwnStatus
 from srds.common.wire.messages import ByteCounts
+from srds.common.wire.status import LinkEnd, OwnStatus
 from srds.launch.one_round import agreed_counts
 from support.commands import KIB, MIB, make_library, srds, srds_json
 

@@ -10,7 +10,9 @@ from msgspec.structs import fields, replace
 from prometheus_client.parser import text_string_to_metric_families
 
 from srds.common.model.network import Network
-from srds.common.model.status import (
+from srds.common.model.text import human_bytes
+from srds.common.wire.messages import ByteCounts, Report
+from srds.common.wire.status import (
     FileTier,
     LinkEnd,
     LinkStatus,
@@ -22,8 +24,6 @@ from srds.common.model.status import (
     TierStatus,
     TierTotal,
 )
-from srds.common.model.text import human_bytes
-from srds.common.wire.messages import ByteCounts, Report
 from srds.report.service_tables import status_text
 from srds.server.links.roster import Roster
 from srds.server.status.findings import with_findings

@@ -5,11 +5,11 @@ import os
 import pytest
 from msgspec.structs import replace
 
+from srds.common.model.packing import pack_ranges
 from srds.common.store.catalogue import Catalogue, Entry
 from srds.common.store.changes import seal, whole_pages
 from srds.common.wire.fill_messages import PagePart, Pages
 from srds.common.wire.messages import Ask, Data
-from srds.common.wire.packing import pack_ranges
 from srds.user.errors import FetchError
 from support.commands import make_library
 from support.networks import PAPER

@@ -16,6 +16,7 @@ from xxhash import xxh3_64_intdigest
 from srds.common.http.messages import Request
 from srds.common.http.password import is_authorized
 from srds.common.model.errors import InputError
+from srds.common.model.packing import FormatError, pack, pack_ranges, unpack_ranges
 from srds.common.store.cache import Cache, NotCachedError
 from srds.common.store.cache_entry import HEADER
 from srds.common.store.catalogue import Entry, Tier
@@ -27,7 +28,6 @@ from srds.common.wire import messages
 from srds.common.wire.envelope import WIRE_FORMAT, Envelope, decode, encode
 from srds.common.wire.fields import StripeId
 from srds.common.wire.fill_messages import PagePart, Pages
-from srds.common.wire.packing import FormatError, pack, pack_ranges, unpack_ranges
 from srds.logs.access_log import read_logs
 from srds.logs.popularity_file import read_popularity
 from srds.sim.memory_disk import MemoryDisk, MemoryFolder

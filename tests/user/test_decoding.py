@@ -2,10 +2,10 @@
 
 import pytest
 
+from srds.common.model.packing import FormatError, pack_ranges
 from srds.common.store.cache import NotCachedError
 from srds.common.wire.fields import StripeId
 from srds.common.wire.messages import Data, Item, Share, WireTerm
-from srds.common.wire.packing import FormatError, pack_ranges
 from srds.user.decoding.decoder import Decoder
 
 MINE, HELD, LOST = STRIPES = tuple(StripeId(bytes([n]) * 16, 0, 0) for n in range(3))

@@ -4,8 +4,8 @@ import pytest
 from msgspec.structs import replace
 
 from srds.common.model.network import Network
+from srds.common.model.packing import pack_ranges, unpack_ranges
 from srds.common.wire.messages import Ask, Data, Item, WireTerm
-from srds.common.wire.packing import pack_ranges, unpack_ranges
 from srds.common.wire.upload_messages import Blame
 from srds.sim.memory_disk import MemoryBlob
 from srds.user.errors import DiskFullError, FetchError

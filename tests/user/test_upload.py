@@ -3,8 +3,8 @@
 import pytest
 
 from srds.common.model.network import Network
+from srds.common.model.packing import pack_ranges
 from srds.common.wire.messages import AskUpload, Data, Item, WireTerm
-from srds.common.wire.packing import pack_ranges
 from srds.common.wire.upload_messages import MAX_OPEN_UPLOADS, Blame, Kept, Upload
 from support.commands import make_library
 from support.simulated import finish, pass_time, simulated

@@ -6,10 +6,10 @@ import numpy as np
 
 from srds.coding.model.xor_batch import XorBatch
 from srds.common.model.intervals import Intervals, Range
+from srds.common.model.packing import FormatError, unpack_ranges
 from srds.common.store.cache import Cache, NotCachedError
 from srds.common.wire.fields import StripeId
 from srds.common.wire.messages import Data, WireTerm
-from srds.common.wire.packing import FormatError, unpack_ranges
 from srds.user.decoding.shares import Shares
 
 _Sum = tuple[WireTerm, tuple[WireTerm, ...]]

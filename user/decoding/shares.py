@@ -7,8 +7,8 @@ import numpy as np
 from srds.coding.model import field
 from srds.coding.model.codes import mds_decode, unmix
 from srds.common.model.lru import Lru
+from srds.common.model.packing import Buffer, FormatError
 from srds.common.wire.messages import Share
-from srds.common.wire.packing import Buffer, FormatError
 
 _Held = dict[int, tuple[bytes, bytes]]
 """The coefficients and the bytes of each share, by its index."""

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
+from srds.common.model.packing import FormatError, unpack
 from srds.common.model.text import printable, quoted
 from srds.common.net.node import Node
 from srds.common.origin.head import OriginRequest
@@ -21,7 +22,6 @@ from srds.common.wire.origin_messages import (
     Resolution,
     Use,
 )
-from srds.common.wire.packing import FormatError, unpack
 from srds.common.wire.signing import is_signed
 from srds.user.errors import FetchError, FileChangedError, OriginFailedError
 from srds.user.origin.clock import Clock

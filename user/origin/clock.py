@@ -6,11 +6,11 @@ from typing import Literal
 
 from msgspec import Struct
 
+from srds.common.model.packing import FormatError, pack, unpack
 from srds.common.model.text import human_duration
 from srds.common.net.node import Node
 from srds.common.store.storage import Folder, load
 from srds.common.sync.server_clock import ServerClock
-from srds.common.wire.packing import FormatError, pack, unpack
 
 _FILE, _SUBJECT = "clock", "/clock"
 _STORED_WITHIN_S, _WRONG_S = 2.0, 300.0

@@ -3,12 +3,12 @@
 import functools
 from collections.abc import Callable, Sequence
 
+from srds.common.model.packing import unpack
 from srds.common.store.catalogue import Entry
 from srds.common.store.coverage import Coverage, held_in
 from srds.common.sync.fetcher import Priority, Want
 from srds.common.sync.replica import Replica
 from srds.common.wire.fill_messages import AskHeld, Held
-from srds.common.wire.packing import unpack
 
 
 class Inquiry:

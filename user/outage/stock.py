@@ -3,11 +3,11 @@
 import heapq
 import math
 
-from srds.common.model.status import CutOff
 from srds.common.net.node import Node
 from srds.common.store.catalogue import Entry
 from srds.common.sync.fetcher import Priority
 from srds.common.sync.replica import Replica
+from srds.common.wire.status import CutOff
 from srds.user.outage.inquiry import Inquiry
 
 # Of a larger library, the largest files are looked at, and a sample of the others. The sample has

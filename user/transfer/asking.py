@@ -4,13 +4,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from srds.common.model.intervals import Intervals, Range
+from srds.common.model.packing import pack_ranges
 from srds.common.store.catalogue import Entry, Stripe
 from srds.common.store.digest import BLOCK_BYTES
 from srds.common.store.precode import is_recoverable
 from srds.common.sync.fetcher import Priority, Want
 from srds.common.sync.replica import Replica
 from srds.common.wire.messages import Ask
-from srds.common.wire.packing import pack_ranges
 from srds.user.transfer.nearby import Nearby
 from srds.user.transfer.reader import Reader
 from srds.user.transfer.repair import Repair

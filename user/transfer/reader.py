@@ -16,14 +16,14 @@ _AHEAD_OF_A_RANGE, _AHEAD_OF_A_FILE, _MOST_AHEAD = 2, 8, 32
 Callback = Callable[[Extent | FetchError], None]
 
 
-class State(Enum):
+class ReaderState(Enum):
     IDLE = auto()  # The client is busy with what it has.
     READING = auto()  # It wants the next block, which may be on this disk already.
     STARVED = auto()  # That block has yet to arrive.
     CLOSED = auto()
 
 
-class Event(Enum):
+class ReaderEvent(Enum):
     READ = auto()
     LACK = auto()
     HAND_OVER = auto()
@@ -31,12 +31,12 @@ class Event(Enum):
 
 
 _MOVES = {
-    (State.IDLE, Event.READ): State.READING,
-    (State.READING, Event.LACK): State.STARVED,
-    (State.STARVED, Event.LACK): State.STARVED,
-    (State.READING, Event.HAND_OVER): State.IDLE,
-    (State.STARVED, Event.HAND_OVER): State.IDLE,
-    **{(state, Event.CLOSE): State.CLOSED for state in State},
+    (ReaderState.IDLE, ReaderEvent.READ): ReaderState.READING,
+    (ReaderState.READING, ReaderEvent.LACK): ReaderState.STARVED,
+    (ReaderState.STARVED, ReaderEvent.LACK): ReaderState.STARVED,
+    (ReaderState.READING, ReaderEvent.HAND_OVER): ReaderState.IDLE,
+    (ReaderState.STARVED, ReaderEvent.HAND_OVER): ReaderState.IDLE,
+    **{(state, ReaderEvent.CLOSE): ReaderState.CLOSED for state in ReaderState},
 }
 
 
@@ -56,7 +56,7 @@ class Reader:
         self.start, self.position, self.stop = start, start, stop
         self.party = party
         self.weight = 1 / entry.size if ranged and entry.size else 0.0  # Of a byte, in requests.
-        self.state = State.IDLE
+        self.state = ReaderState.IDLE
         self.flow = 0  # The number of its first ask.
         self.asked_to = self.block
         self.takes_to = 0
@@ -72,30 +72,30 @@ class Reader:
 
     @property
     def waiting(self) -> bool:
-        return self.state in (State.READING, State.STARVED)
+        return self.state in (ReaderState.READING, ReaderState.STARVED)
 
     def read(self, callback: Callback, now: float) -> None:
         if self._error:  # It failed while the client was busy.
             callback(self._error)
             return
-        self._move(Event.READ)
+        self._move(ReaderEvent.READ)
         self._callback, self.wait = callback, Wait(now)
 
     def lack(self) -> None:
-        self._move(Event.LACK)
+        self._move(ReaderEvent.LACK)
 
     def hand_over(self, extent: Extent) -> None:
         """The rest of the present block."""
-        if self.state is State.STARVED:
+        if self.state is ReaderState.STARVED:
             # Ask further ahead, but never by more than the client has read.
             earned = self._first_ahead + self.block - self.start // BLOCK_BYTES
             self._ahead = min(self._ahead * 3 // 2, earned, _MOST_AHEAD)
-        self._move(Event.HAND_OVER)
+        self._move(ReaderEvent.HAND_OVER)
         self.position += extent.length
         self._answer(extent)
 
     def close(self, error: FetchError | None = None) -> None:
-        self._move(Event.CLOSE)
+        self._move(ReaderEvent.CLOSE)
         if error:
             self._error = error
             self._answer(error)
@@ -127,7 +127,7 @@ class Reader:
         """Whether this is a range whose client has not yet wanted more than its first block."""
         return self.ranged and self.block <= self.start // BLOCK_BYTES + (not self.waiting)
 
-    def _move(self, event: Event) -> None:
+    def _move(self, event: ReaderEvent) -> None:
         if (self.state, event) not in _MOVES:
             raise ValueError(f"a reader that is {self.state.name} cannot {event.name}")
         self.state = _MOVES[self.state, event]

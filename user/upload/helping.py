@@ -1,10 +1,10 @@
 """All that passes between this user and its neighbours, behind one face for the node."""
 
+from srds.common.model.packing import Buffer, FormatError
 from srds.common.net.node import Node
 from srds.common.sync.replica import Replica
 from srds.common.wire.fill_messages import NeighbourAsk
 from srds.common.wire.messages import AskUpload, WireMessage
-from srds.common.wire.packing import Buffer, FormatError
 from srds.common.wire.upload_messages import Blame, Upload
 from srds.user.upload.kept import KeptNews
 from srds.user.upload.uploader import Uploader

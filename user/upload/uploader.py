@@ -8,11 +8,11 @@ from typing import NamedTuple
 from srds.coding.model.xor_batch import XorBatch
 from srds.common.model.intervals import Range
 from srds.common.model.lru import Lru
+from srds.common.model.packing import Buffer, FormatError
 from srds.common.store.cache import NotCachedError
 from srds.common.sync.replica import Replica
 from srds.common.wire.fill_messages import NeighbourAsk
 from srds.common.wire.messages import AskUpload, Data, WireMessage
-from srds.common.wire.packing import Buffer, FormatError
 from srds.common.wire.pages import PageWriter
 from srds.common.wire.upload_messages import MAX_OPEN_UPLOADS, Upload
 from srds.user.decoding.decoder import cut_to

@@ -7,9 +7,9 @@ from msgspec.structs import replace
 
 from srds.common.model.errors import SrdsError
 from srds.common.model.network import SERVER
+from srds.common.model.packing import Buffer
 from srds.common.model.settings import Settings
 from srds.common.wire.envelope import decode, encode
-from srds.common.wire.packing import Buffer
 from srds.common.wire.upload_messages import Upload
 from srds.sim.memory_network import Shape
 from srds.sim.stage import TUNING, Stage, log, neighbourly_network

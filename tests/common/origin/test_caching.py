@@ -5,10 +5,10 @@ from email.utils import formatdate
 import pytest
 from hypothesis import given, strategies
 
+from srds.common.model.packing import pack, unpack
 from srds.common.origin import caching
 from srds.common.origin.fields import from_client, from_origin, unix_time
 from srds.common.origin.head import Head
-from srds.common.wire.packing import pack, unpack
 
 NOW = 2_000_000_000
 

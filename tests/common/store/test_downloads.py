@@ -6,11 +6,11 @@ import struct
 import pytest
 from msgspec.structs import replace
 
+from srds.common.model.packing import pack
 from srds.common.store.cache import NotCachedError
 from srds.common.store.catalogue import Entry
 from srds.common.store.downloads import Downloads
 from srds.common.store.storage import DiskFolder
-from srds.common.wire.packing import pack
 from srds.sim.memory_disk import MemoryDisk
 from support.commands import MIB
 

@@ -5,13 +5,13 @@ from types import SimpleNamespace
 
 import pytest
 
+from srds.common.model.packing import FormatError
 from srds.common.store.block_hashes import BlockHashes
 from srds.common.store.catalogue import Entry
 from srds.common.store.digest import BLOCK_BYTES, HASH_BYTES, combine, hash_pages
 from srds.common.sync.fetcher import Ending, Fetcher, Priority, Want
 from srds.common.sync.hash_fetcher import HashFetcher
 from srds.common.wire.messages import MAX_OPEN_ASKS, Over
-from srds.common.wire.packing import FormatError
 from srds.common.wire.pages import PageWriter
 from srds.sim.memory_disk import MemoryDisk
 

@@ -1,9 +1,9 @@
 """What one user asks, however much or senseless, costs the others nothing."""
 
 from srds.common.model.network import Network
+from srds.common.model.packing import pack_ranges
 from srds.common.wire.fields import StripeId
 from srds.common.wire.fill_messages import AskHashes, AskParts
-from srds.common.wire.packing import pack_ranges
 from srds.common.wire.upload_messages import Kept
 from srds.server.delivery.holdings import Holders
 from support.commands import MIB, make_library
