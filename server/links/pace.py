@@ -131,9 +131,10 @@ class Pace:
     def bytes_in(self, seconds: float, now: float, *, filling: bool = False) -> int:
         """What the path can be trusted to carry in this time. After a pause that is at most a
         quarter of what it has carried since, in case it has become slower. While `filling`, a path
-        pauses whenever the processors work for others, so only a long pause counts."""
+        pauses whenever the processors work for others, so only a long pause counts, and a frame
+        may be as large as all that went before it."""
         self._wake(now)
-        proven = (self._since_long_pause if filling else self._taken) / 4
+        proven = self._since_long_pause if filling else self._taken / 4
         return max(int(min(self.bytes_per_s * seconds, proven)), MIN_FRAME_BYTES)
 
     def _wake(self, now: float) -> None:
