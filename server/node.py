@@ -49,6 +49,8 @@ from srds.server.threads import Spawn
 # What one turn of the loop may send, in bytes. Planners' threads compete with the loop for the
 # interpreter, so it does less while they run.
 _TURN_EFFORT, _TURN_EFFORT_WHILE_PLANNING = 4 << 20, 512 << 10
+_FROM_NODES = Report | UserRequest
+_ONLY_FROM_USERS = Ask | Kept | Blame | OriginAsk
 
 
 class Server(Node):
@@ -107,7 +109,7 @@ class Server(Node):
         if isinstance(message, Credit):
             self.outlets.on_credit(relay, message, self.now)
             return
-        if not isinstance(message, Report | UserRequest):
+        if not isinstance(message, _FROM_NODES):
             raise FormatError(f"this relay may not send this {type(message).__name__}")
         if not self.roster.serves(peer, message.node):
             self.dropped_frames += 1
@@ -118,7 +120,7 @@ class Server(Node):
         if isinstance(message, Report):
             self._on_report(peer, node, message)
             self._notices.on_report(peer, message, self.now)
-        elif message.node == peer and isinstance(message, Ask | Kept | Blame | OriginAsk):
+        elif message.node == peer and isinstance(message, _ONLY_FROM_USERS):
             raise FormatError(f"a relay may not send its own {type(message).__name__}")
         elif isinstance(message, Kept):
             self.holders.on_kept(node, message)

@@ -1,8 +1,8 @@
 """The list of the library's files, and of how each is cached."""
 
+import functools
 import itertools
 from collections.abc import Iterable
-from functools import cached_property
 from typing import Annotated
 
 from blake3 import blake3
@@ -95,7 +95,7 @@ class Entry(Struct, frozen=True, array_like=True, gc=False):
     @property
     def layout_id(self) -> bytes:
         """Eight bytes that change whenever the stripes or their codes do."""
-        return blake3(pack((self.stripe_bytes, self.stripe_codes, self.codes))).digest(8)
+        return _layout_id(self.stripe_bytes, self.stripe_codes, self.codes)
 
     def stripe_at(self, position: int) -> Stripe:
         """The stripe that holds this byte, or the last if the file is shorter."""
@@ -113,6 +113,13 @@ class Entry(Struct, frozen=True, array_like=True, gc=False):
             self.codes if last else self.stripe_codes,
             index * _parity_bytes(self.stripe_codes),
         )
+
+
+@functools.lru_cache(maxsize=64)  # Most files have one of a few layouts.
+def _layout_id(
+    stripe_bytes: int, stripe_codes: tuple[Precode, ...], codes: tuple[Precode, ...]
+) -> bytes:
+    return blake3(pack((stripe_bytes, stripe_codes, codes))).digest(8)
 
 
 def _parity_bytes(codes: tuple[Precode, ...]) -> int:
@@ -177,17 +184,17 @@ class Catalogue:
         self.unsettled = set(unsettled)
         self.total_bytes = sum(entry.size for entry in self.by_name.values())
 
-    @cached_property
+    @functools.cached_property
     def names(self) -> list[bytes]:
         return in_order(self.by_name)
 
-    @cached_property
+    @functools.cached_property
     def entries(self) -> tuple[Entry, ...]:
         """What listings show, in the order of their names."""
         hidden = {name for name in filter(is_unlisted, self.names) if self.origin_of(name)}
         return tuple(self.by_name[name] for name in self.names if name not in hidden)
 
-    @cached_property
+    @functools.cached_property
     def origins(self) -> dict[bytes, Origin]:
         origins = (one if isinstance(one, Origin) else Origin(one) for one in self.scope.origins)
         return {origin.name: origin for origin in origins}
@@ -219,7 +226,7 @@ class Catalogue:
             folder = folder + part + b"/" if target is None else target and target + b"/"
         return folder + last
 
-    @cached_property
+    @functools.cached_property
     def loops(self) -> dict[bytes, bytes]:
         return dict(self.scope.loops)
 

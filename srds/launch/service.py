@@ -88,12 +88,7 @@ def run_service(
         record()
         # Filling that is held back on purpose may take days, and files are served meanwhile.
         held_back = tuning.fill_hours or tuning.fill_rate
-        launcher.wait_for(
-            lambda status: (
-                _is_serving(status) if held_back or _is_converting(status) else status.ready
-            ),
-            "placement",
-        )
+        launcher.wait_for(_is_serving if held_back else lambda status: status.ready, "placement")
         ready = True
         stripe_bytes = launcher.ask([SERVER], "status", Status)[SERVER].stripe_bytes
         if advice := stripe_advice(stripe_bytes, largest_bytes):
@@ -101,13 +96,6 @@ def run_service(
         announce(_nodes_of(launcher, http_options))
         while True:
             launcher.watch(3600.0)
-
-
-def _is_converting(status: Status) -> bool:
-    """A server that has published and has no problem is ready, unless it is still cutting stored
-    files into stripes."""
-    server = next(node for node in status.nodes if node.role == "server")
-    return bool(status.files) and not server.ready and not server.problem
 
 
 def _is_serving(status: Status) -> bool:
