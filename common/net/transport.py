@@ -24,7 +24,9 @@ from srds.common.wire.envelope import MAX_FRAME_BYTES
 # ZeroMQ's limits count messages. Credit bounds the large ones; these bound a misbehaving peer.
 _SEND_QUEUE = 10_000
 _RECEIVE_QUEUE = 32
-_RECEIVE_BATCH = 16
+# From one socket between two turns of the node. What it cannot keep up with then waits uncredited,
+# which slows the sender, and does not pile up in the node.
+_RECEIVE_BATCH, _RECEIVE_BYTES = 16, 512 << 10
 _RECEIVE_S = 0.03  # Past this, each socket gives one more message, and the node gets its turn.
 _NONCE_BYTES = 8
 _NOW = int(zmq.DONTWAIT)
@@ -297,6 +299,7 @@ class Transport:
         gate.send_multipart([version, request, b"200" if name else b"400", b"", name.encode(), b""])
 
     def _drain(self, source: "zmq.Socket[bytes]", until: float) -> Iterator[Arrival]:
+        size = 0
         for _ in range(_RECEIVE_BATCH):
             frames = [source.recv(_NOW, copy=False)]
             while frames[-1].more:
@@ -313,5 +316,7 @@ class Transport:
                 peer, route = attempt.peer, attempt.route
             for message in messages_in([frame.buffer for frame in frames]):
                 yield peer, route, message
-            if time.monotonic() > until or not cast(int, source.get(_EVENTS)) & _READABLE:
+            size += len(frames[-1])
+            is_enough = size >= _RECEIVE_BYTES or time.monotonic() > until
+            if is_enough or not cast(int, source.get(_EVENTS)) & _READABLE:
                 return
