@@ -15,9 +15,9 @@ _REPEATS = 3
 
 
 def _beside_the_release(folder, sizes, *options):
-    """The two take turns. `run` times the fill from the start of the nodes to full caches."""
+    """The two take turns. `run` times the fill from when all nodes are up, to full caches."""
     write_files(folder / "library", sizes)
-    times = {"now": [], "0.2.0": []}
+    times, totals = {"now": [], "0.2.0": []}, {"now": [], "0.2.0": []}
     for _ in range(_REPEATS):
         for name, program in zip(times, (SRDS, release_command("367fd94")), strict=True):
             shutil.rmtree(folder / "out", ignore_errors=True)
@@ -25,10 +25,14 @@ def _beside_the_release(folder, sizes, *options):
             ran = run(
                 *program, "run", folder / "library", f"--out={folder}/out", "--json", *options
             )
-            times[name].append(json.loads(ran)["seconds"]["placement"])
+            seconds = json.loads(ran)["seconds"]
+            times[name].append(seconds["placement"])
+            totals[name].append(seconds["startup"] + seconds["placement"])
     now_s, then_s = map(statistics.median, times.values())
     detail = "; ".join(f"{n}: {', '.join(f'{s:.1f}' for s in each)} s" for n, each in times.items())
     yield Row("the fill's time over 0.2.0's", now_s / then_s, detail, at_most=1)
+    now_s, then_s = map(statistics.median, totals.values())
+    yield Row("the same with the nodes' start", now_s / then_s, f"{now_s:.1f} s, {then_s:.1f} s")
 
 
 def small_files(folder):

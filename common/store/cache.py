@@ -75,13 +75,14 @@ class Cache:
         self._stamps.pop(key, None)
         if stamp:
             self._stamps[key] = stamp
-            if (draft := self._name(key) + PARTIAL) in self._unclaimed:
+            new_name = self._name(key)
+            if (draft := new_name + PARTIAL) in self._unclaimed:
                 self._unclaimed.remove(draft)
                 self._begun[key] = self._size(draft)
-        if stamp and (name == self._name(key) or self._name(key) in self._unclaimed):
-            self._unclaimed.discard(self._name(key))
-            self._count(key, about_bytes)
-            return True
+            if name == new_name or new_name in self._unclaimed:
+                self._unclaimed.discard(new_name)
+                self._count(key, about_bytes)
+                return True
         if name and stamp and file_bytes:
             self._unclaimed.discard(name)
             data_bytes = data_bytes or self._size(name)

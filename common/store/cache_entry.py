@@ -56,7 +56,8 @@ class EntryIndex:
                 if HEADER.unpack_from(head)[1] == _STRIPED
                 else (0, 0, [], unpack(index, list[int]))
             )
-            self._each, self._last = StripeIndex(each), StripeIndex(last)
+            self._last = StripeIndex(last)
+            self._each = StripeIndex(each) if each else _NO_RANGES
         except (OverflowError, zlib.error) as error:
             raise FormatError(f"the index of a cache entry is damaged: {error}") from None
         if self.first != len(head) or min(self.stripe_bytes, self.last_index) < 0:
@@ -146,3 +147,6 @@ class StripeIndex:
             if not (limit := limit - length):
                 return
         raise NotCachedError
+
+
+_NO_RANGES = StripeIndex([])
