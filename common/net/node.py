@@ -66,7 +66,6 @@ class Link:
     dialled: bool
     sent: ByteCounts = field(default_factory=ByteCounts)
     received: ByteCounts = field(default_factory=ByteCounts)
-    damaged_at: float = -math.inf  # When it last brought a frame that had to be dropped.
     route: bytes | None = None
     up: bool = False
     heard_at: float = 0.0
@@ -189,8 +188,6 @@ class Node(ABC):
                 self._wires.send(route, encode(0, Reset()))
         except FormatError as error:
             self.dropped_frames += 1
-            if peer in self.links:
-                self.links[peer].damaged_at = now
             if self.dropped_frames <= _DROPS_LOGGED or self.dropped_frames.bit_count() == 1:
                 self.log.warning("dropped frame %d, from %r: %s", self.dropped_frames, peer, error)
 

@@ -61,7 +61,11 @@ class Outage:
         if path in self._offers:
             self.on_offer(path, Offer(False, 0))
             del self._offers[path]
-        self._gone_at[path] = self._node.now + _REDIAL_S
+        node, down_at = self._node, self._node.now
+        if not self.has_begun and (link := node.links.get(path)):
+            # A node that reloads or restarts ends its sessions at once, and is soon back.
+            down_at = max(down_at, link.heard_at + node.tuning.link_timeout_s)
+        self._gone_at[path] = down_at + _REDIAL_S
 
     def work(self) -> float:
         """Returns the seconds until a doubt ends."""
@@ -71,9 +75,7 @@ class Outage:
         # Nodes start in any order, so at first a link has the link timeout in which to come up.
         first_at = node.now + (_REJOIN_S if self.has_begun else node.tuning.link_timeout_s)
         down = [path for path, link in node.links.items() if link.dialled and path not in offers]
-        doubts = [self._gone_at.setdefault(path, first_at) for path in down]
-        doubts += [node.links[path].damaged_at + _REDIAL_S for path in down]  # Bad, but not gone.
-        known_at = max(doubts, default=0.0)
+        known_at = max((self._gone_at.setdefault(path, first_at) for path in down), default=0.0)
         was_known = self.is_known
         self.is_known = node.now >= known_at and all(one.away_s for one in offers.values())
         if self.is_known and not was_known:

@@ -128,7 +128,9 @@ class Dispatcher:
         encoder = Encoder(round_id, sources, self._links.names, self.reader, self._share_ids)
         planning = self._plans.start(choice.shape)
         self.steps.append(
-            step := Step(choice, planning, encoder, self._links, self._on_upload, now)
+            step := Step(
+                choice, planning, encoder, self._links, self._on_upload, self.asks.downloads, now
+            )
         )
         for ask in choice.asks:
             ask.running = True

@@ -47,7 +47,8 @@ class Step:
 
     `streams` is None until there is a plan, and `unsent` has the payload that is left, by relay.
     The step is `held_up` while it waits for a user to take what it was sent, and not for a link.
-    `fault` is set if a source file could not be read.
+    `fault` is set if a source file could not be read. `downloading` has the users who wait for any
+    download, in this step or not.
     """
 
     def __init__(
@@ -57,12 +58,13 @@ class Step:
         encoder: Encoder,
         links: Links,
         on_upload: OnUpload,
+        downloading: Collection[int],
         now: float,
     ) -> None:
         self.purpose, self.size = choice.shape.purpose, choice.size
         self.fill, self.in_lockstep = self.purpose is Purpose.FILL, self.purpose is Purpose.PARTY
         self.planning, self.encoder = planning, encoder
-        self.links, self.on_upload = links, on_upload
+        self.links, self.on_upload, self.downloading = links, on_upload, downloading
         self.asks = {ask.node: ask for ask in choice.asks}
         self.downloads = {
             node: ask for node, ask in self.asks.items() if isinstance(ask, DownloadAsk)
@@ -225,6 +227,8 @@ class StreamSender:
         relays = [relay for relay in self.relays if relay in links.windows]
         if not (self.framer and relays and nodes) or step.fault:
             return None
+        if step.fill and any(map(self._is_left_to_downloads, relays)):
+            return None
         if not (limit := self._frame_limit(relays, nodes, now)).total:
             return None
         if not self._users_have_room(batch := self.framer.peek(limit), relays):
@@ -240,6 +244,12 @@ class StreamSender:
             step.fault = error
             return Sent(0, 0)
         return Sent(size, size + _EFFORT_PER_EXCERPT * len(batch.excerpts))
+
+    def _is_left_to_downloads(self, relay: int) -> bool:
+        """A download may leave a little room on a link that it keeps busy. Filling that took this
+        would make the download's path look slower, and so be left ever more."""
+        is_busy = self._links.windows[relay].carries_mostly(self._step.downloading)
+        return is_busy and not self._links.queues[relay].owes_filling
 
     def _frame_limit(self, relays: list[int], nodes: Collection[int], now: float) -> FrameLimit:
         links, filling = self._links, self.priority is Urgency.FILL

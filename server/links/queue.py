@@ -83,6 +83,10 @@ class LinkQueue:
         self._classes: dict[int, Turns] = defaultdict(Turns)  # By user.
         self._fill_debt = 0.0  # Bytes by which filling is beyond its trickle.
 
+    @property
+    def owes_filling(self) -> bool:
+        return self._fill_debt < 0
+
     def send_next(self, senders: Sequence[FrameSender], now: float) -> int:
         """Give the link to the first sender in turn that can use it. Returns the effort."""
         if not self.window.has_room():
@@ -103,7 +107,7 @@ class LinkQueue:
 
     def _place(self, sender: FrameSender) -> tuple[int, float, int, int]:
         if sender.priority is not Urgency.DOWNLOAD:
-            owed = sender.priority is Urgency.FILL and self._fill_debt < 0
+            owed = sender.priority is Urgency.FILL and self.owes_filling
             charged = self._classes[-1].charged(sender.size_class)
             return Urgency.DOWNLOAD if owed else sender.priority, -math.inf, 0, charged
         user = self._next_user(sender)

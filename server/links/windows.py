@@ -62,6 +62,11 @@ class Window:
         brief = self.link.bytes_in(_FRAME_S, now, filling=filling)
         return FrameLimit(min(total, max(brief, len(paths) * _FRAME_BYTES_PER_USER)), own)
 
+    def carries_mostly(self, users: Iterable[int]) -> bool:
+        """Whether frames for these users take half of the link's window."""
+        own = (self.paths[u].in_flight - self._backlog[u] for u in users if u in self.paths)
+        return 2 * sum(own) >= self.link.window
+
     def backlog(self, user: int) -> int:
         return self._backlog[user]
 

@@ -7,7 +7,7 @@ from srds.common.model.errors import SrdsError
 from srds.common.model.network import SERVER
 from srds.sim.client import Fetch
 from srds.sim.memory_network import Shape
-from srds.sim.stage import NOTICE_S, TUNING, Stage, log
+from srds.sim.stage import NOTICE_S, Stage, log
 
 Event = Callable[[str], object]
 """Something that happens to the node of that name, or near it."""
@@ -19,8 +19,8 @@ class Mishaps:
     def __init__(self, stage: Stage) -> None:
         self._stage, self._net = stage, stage.net
         self._rng, self._library = stage.rng, stage.library
-        self._killed_at: dict[str, float] = {}
-        self._stranded: list[Fetch] = []  # They waited long for a server that has come back since.
+        self._stranded: dict[int, Fetch] = {}  # By id. Their site was cut off, if only for a while.
+        self._net.checks.append(self._note_stranded)
 
     def strike(self, events: Sequence[Event]) -> None:
         """Some users ask for files, and a little later one of the events befalls some node."""
@@ -30,9 +30,6 @@ class Mishaps:
             net.tick()
         event, node = rng.choice(events), rng.choice([SERVER, *net.disks])
         log.info("at %.2f s: %s, %s", net.now, event.__name__, node)
-        dead_s = 0 if SERVER in net.nodes else net.now - self._killed_at[SERVER]
-        if dead_s > TUNING.request_timeout_s - TUNING.link_timeout_s:
-            self._stranded += self._stage.fetches
         event(node)
 
     def recover(self) -> None:
@@ -52,7 +49,6 @@ class Mishaps:
     def kill(self, node: str) -> None:
         self._stage.abandon(node)
         self._net.kill(node)
-        self._killed_at[node] = self._net.now
 
     def restart(self, node: str) -> None:
         self._stage.abandon(node)
@@ -142,6 +138,11 @@ class Mishaps:
     def _dropped_frames(self) -> int:
         return sum(node.dropped_frames for node in self._net.nodes.values())
 
+    def _note_stranded(self) -> None:
+        for fetch in self._stage.fetches:
+            if fetch.node.replica.outage.has_begun:
+                self._stranded[id(fetch)] = fetch
+
     def _has_excuse(self, fetch: Fetch) -> bool:
         """Only a full disk, no path, or a lost or restless source may fail a request."""
         net, user = self._net, fetch.user
@@ -151,7 +152,7 @@ class Mishaps:
             if {SERVER, relay} <= net.nodes.keys()
             and not net.cut & {frozenset((SERVER, relay)), frozenset((relay, user))}
         ]
-        if any(fetch is one for one in self._stranded):
+        if id(fetch) in self._stranded:
             return True
         # A client that has had part of a file cannot turn to its next version.
         versions = len(self._library.versions[fetch.name]) + 2 * bool(fetch.data)

@@ -91,7 +91,7 @@ def test_a_user_is_killed_and_resumes(build, delivers):
     def kill_with_one_stripe_kept(_):
         """That stripe is two thirds of the file. The other is in memory, and is lost."""
         downloads = net.folder / "state/user-1/downloads"
-        wait_until(lambda: any(path.stat().st_size == 2 * MIB for path in downloads.iterdir()))
+        wait_until(lambda: any(path.stat().st_size == 2 * MIB for path in downloads.glob("*")))
         net.kill("user-1")
 
     sprung = net.taps["relay-1"].after(LINK * 5 // 6, kill_with_one_stripe_kept)

@@ -61,6 +61,19 @@ def test_what_cannot_be_had_is_refused_before_any_byte_moves(library):
     assert isinstance(fetched(net, "unknown").result, NoSuchFileError)
 
 
+def test_a_link_that_ends_and_is_back_within_its_timeout_is_no_outage(library):
+    net, contents = site(library, [MIB], "0")
+    relay = net.nodes["relay"]
+    net.cut.add(frozenset(("server", "relay")))
+    relay.on_unreachable(relay.links["server"].route)
+    fetch = net.fetch("ann", "file-1")
+    net.wait(relay.tuning.link_timeout_s * 0.7)
+    assert not relay.links["server"].up and not cut_off(net) and fetch.result is None
+    net.cut.clear()
+    finish(net, [fetch])
+    assert fetch.result == contents["file-1"]
+
+
 def test_a_frozen_neighbour_delays_an_answer_by_less_than_two_seconds(library):
     net, contents = site(library, [MIB, MIB], "25%")
     fetched(net, "file-1", user="cy")

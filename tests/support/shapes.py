@@ -5,6 +5,8 @@ def losses(old, new, *, values=False, path=""):
     """Where `new` lacks a field of `old` or has another type there, or with `values`, differs."""
     if path.endswith(".wants") and isinstance(new, dict):  # Its keys are users, not fields.
         old, new = list(old.values()), list(new.values())
+    if path.endswith(".slow_users"):  # Whether any user is slow depends on the machine's load.
+        return [] if isinstance(new, list) else [f"{path} is no list"]
     if isinstance(old, dict) and isinstance(new, dict):
         lost = [f"{path}.{key} is gone" for key in old if key not in new]
         pairs = [(f"{path}.{key}", old[key], new[key]) for key in old if key in new]

@@ -65,9 +65,9 @@ class Body:
                 _abandon(coming)
             end = extent.start + extent.length
             kept_bytes = min(extent.length // 8, CHUNK_BYTES) if end < self.stop else 0
-            kept = bytes(extent.data[extent.length - kept_bytes :])
             for chunk in self.chunks(extent, end - kept_bytes):
                 yield chunk
+            kept = bytes(extent.read_again(self.position, kept_bytes)) if kept_bytes else b""
 
 
 async def _due_bytes(kept_bytes: int, coming: asyncio.Future[Extent]) -> int:
