@@ -24,6 +24,8 @@ _TIMEOUT_S = 600
 
 
 class _Relays:
+    is_authenticated = False
+
     def __init__(self, network):
         self.inbox, self.served, self.first_at = deque(), set(), None
         self._sent, self._seen = (dict.fromkeys(network.relays, 0) for _ in range(2))
