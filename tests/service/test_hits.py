@@ -1,5 +1,6 @@
 """Files that a user has whole, in its cache or among its downloads."""
 
+import contextlib
 import json
 import os
 import shutil
@@ -137,8 +138,8 @@ def test_a_paused_hit_is_not_changed_by_damage(net, user):
         head = reply.read(MIB + 100_000)
         assert reply.headers["Cache-Status"] == "srds; hit"
         for path, (size, _) in on_disk(net, user).items():
-            if size > MIB:
-                with open(path, "r+b") as file:
+            if size > MIB:  # The user may already have removed it, having met the damage.
+                with contextlib.suppress(FileNotFoundError), open(path, "r+b") as file:
                     file.seek(1000)
                     file.write(bytes(size - 2000))
         assert head + reply.read() == net.contents["large"]
