@@ -145,8 +145,8 @@ class Node(ABC):
     def withdraw_complaint(self, subject: str) -> None:
         self._problems.pop(subject, None)
 
-    def beat_soon(self, within_s: float = -math.inf) -> None:
-        self._beat_at = min(self._beat_at, self.now + within_s)
+    def beat_soon(self) -> None:
+        self._beat_at = -math.inf
 
     def step(self, now: float) -> float:
         """Run timers and a slice of work. Returns how long the node can sleep."""

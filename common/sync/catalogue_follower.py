@@ -12,9 +12,8 @@ from srds.common.store.changes import Change, read_page, unseal, whole_pages
 from srds.common.store.storage import Folder
 from srds.common.wire.signing import SIGNATURE_BYTES, is_signed
 
-_MAX_UNSIGNED_BYTES = (
-    512 << 20
-)  # The most files that a library can have, with long names and heads.
+# Room for the most files that a library can have, with long names and heads.
+_MAX_UNSIGNED_BYTES = 512 << 20
 
 
 class CatalogueFollower:

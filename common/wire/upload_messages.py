@@ -11,6 +11,7 @@ MAX_OPEN_UPLOADS = 512
 """How many `AskUpload`s a helper may have yet to answer, through each of its relays."""
 
 _Stripes = Annotated[tuple[StripeId, ...], Meta(max_length=MAX_KEPT)]
+_FRAME_S, _LEAST_FRAME_BYTES = 0.08, 4096
 
 
 class Upload(Tagged, frozen=True):
@@ -45,3 +46,9 @@ class Blame(Tagged, frozen=True):
     node: Name
     helper: Name
     key: Key
+
+
+def upload_frame_bytes(bytes_per_s: float) -> float:
+    """The most for one frame on an uplink of this rate. The helper's own asks and credits wait
+    behind a frame, so it is short in time."""
+    return max(bytes_per_s * _FRAME_S, _LEAST_FRAME_BYTES)

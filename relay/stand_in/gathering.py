@@ -13,12 +13,12 @@ from srds.common.store.catalogue import Entry
 from srds.common.store.coverage import Coverage
 from srds.common.wire.fill_messages import Held
 from srds.common.wire.messages import Ask, AskUpload, Data, Item, Over, WireTerm
-from srds.common.wire.upload_messages import Upload
+from srds.common.wire.upload_messages import Upload, upload_frame_bytes
 from srds.relay.stand_in.sharing import Candidates, Order, orders_for
 from srds.relay.uploads import OpenUploads
 
 # A helper's own asks wait behind its uploads, so it owes only a few frames, and short ones.
-_OWED_FRAMES, _FRAME_S, _LEAST_FRAME_BYTES, MOST_FRAME_BYTES = 4, 0.08, 4096, 64 << 10
+_OWED_FRAMES, MOST_FRAME_BYTES = 4, 64 << 10
 _AVOIDED_S = 600.0  # After wrong bytes, or after a silence.
 
 
@@ -151,7 +151,7 @@ class Gathering:
             self._node.send(user, Over(user, job.ask.id, (self._node.name,), "", served))
 
     def _frame_bytes(self, holder: str) -> int:
-        brief = max(self._uplinks[holder].bytes_per_s * _FRAME_S, _LEAST_FRAME_BYTES)
+        brief = upload_frame_bytes(self._uplinks[holder].bytes_per_s)
         return int(min(brief, MOST_FRAME_BYTES, self._node.tuning.frame_bytes))
 
     def _busy_s(self, holder: str, more_bytes: int) -> float:

@@ -9,14 +9,12 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from srds.common.model.settings import Tuning
-from srds.common.wire.upload_messages import MAX_OPEN_UPLOADS
+from srds.common.wire.upload_messages import MAX_OPEN_UPLOADS, upload_frame_bytes
 from srds.server.links.pace import MIN_FRAME_BYTES, Meter
 from srds.server.links.queue import LinkQueue
 
 # An ask for an upload waits in the server link's queue, so a helper is asked this far ahead.
 _AHEAD_S = 0.25
-_FRAME_S = 0.08  # The helper's own asks and credits wait behind a frame.
-_LEAST_FRAME_BYTES = 4096
 # A helper is taken at its cap, unless it stays below this part of it for this long.
 _SLOWER, _PROOF_S = 0.75, 0.2
 _JOURNEY_S = 0.02  # From the relay to an idle helper and back, with both nodes' turns.
@@ -65,8 +63,8 @@ class Helper:
     @property
     def frame_bytes(self) -> int:
         """Small until the helper has shown its speed, since its heartbeat waits behind a frame."""
-        proven = min(self.bytes_per_s * _FRAME_S, max(self._meter.bytes / 2, 2 * MIN_FRAME_BYTES))
-        return min(max(int(proven), _LEAST_FRAME_BYTES), self._frame_bytes)
+        proven = max(self._meter.bytes / 2, 2 * MIN_FRAME_BYTES)
+        return int(min(upload_frame_bytes(self.bytes_per_s), proven, self._frame_bytes))
 
     def is_usable(self, now: float) -> bool:
         return now >= self.rests_until and not self.overdue

@@ -40,10 +40,8 @@ class Helping:
     def work(self) -> float:
         """Do what is due, and return the seconds until something else may be."""
         self._replica.serves_neighbours = bool(self.uploader.bytes_per_s)
-        now, paths = (
-            self._node.now,
-            self._replica.outage.linked if self.uploader.bytes_per_s else (),
-        )
+        paths = self._replica.outage.linked if self.uploader.bytes_per_s else ()
+        now = self._node.now
         return min(self._news.work(paths, now), self.uploader.work(now))
 
     def _send(self, relay: str, message: WireMessage, payload: Buffer = b"") -> None:

@@ -14,14 +14,13 @@ from srds.common.sync.replica import Replica
 from srds.common.wire.fill_messages import NeighbourAsk
 from srds.common.wire.messages import AskUpload, Data, WireMessage
 from srds.common.wire.pages import PageWriter
-from srds.common.wire.upload_messages import MAX_OPEN_UPLOADS, Upload
+from srds.common.wire.upload_messages import MAX_OPEN_UPLOADS, Upload, upload_frame_bytes
 from srds.user.decoding.decoder import cut_to
 
 _MAX_QUEUED_BYTES = 16 << 20  # Of memory for the requests. A payload is made only as it is sent.
 _TERM_BYTES = 200  # About what a term takes in memory, besides its ranges.
 _HEADER_BYTES = 100  # About what an upload's header, framing and encryption add on the link.
 _LATE_S = 0.02  # A timer that fires this late loses no time on the link.
-_PAGES_FRAME_S, _LEAST_PAGES_BYTES = 0.08, 4096  # A frame of pages is about this long.
 _STEP_BYTES = 256 << 10  # Then the user's own frames and asks get a turn.
 # Which files were XORed together is remembered, since a fault in one spoils the others.
 _REMEMBERED_KEYS, _MAX_CODED_WITH = 10_000, 32
@@ -98,7 +97,7 @@ class Uploader:
         return math.inf
 
     def _send_pages(self, relay: str, pages: PageWriter) -> Buffer:
-        limit_bytes = min(max(self.bytes_per_s * _PAGES_FRAME_S, _LEAST_PAGES_BYTES), _STEP_BYTES)
+        limit_bytes = min(upload_frame_bytes(self.bytes_per_s), _STEP_BYTES)
         frame, payload = pages.next_frame(int(limit_bytes))
         self._send(relay, frame, payload)
         if not frame.last:
