@@ -95,6 +95,7 @@ class Transport:
         self._context = zmq.Context()
         self._poller = zmq.Poller()
         self._bundles: dict[bytes, MessageBundle] = {}  # By route.
+        self._unanswered: list[bytes] = []  # Routes whose peer hung up before it said a word.
         self._dealers: dict[bytes, zmq.Socket[bytes]] = {}
         self._dialled: dict[zmq.Socket[bytes], _Attempt] = {}
         self._monitored: dict[zmq.Socket[bytes], zmq.Socket[bytes]] = {}  # By their monitors.
@@ -170,7 +171,8 @@ class Transport:
     def flush(self) -> list[bytes]:
         """Returns the routes that are gone or full."""
         bundles, self._bundles = self._bundles, {}
-        return [
+        gone, self._unanswered = self._unanswered, []
+        return gone + [
             route for route, one in bundles.items() if not self._send_now(route, [one.packed()])
         ]
 
@@ -268,6 +270,10 @@ class Transport:
             self.turned_away += detail in _WRONG_KEYS
         elif event == zmq.EVENT_DISCONNECTED:
             attempt.descriptor = None
+            # The peer may have taken the greeting with it, as in a reload. ZeroMQ would connect
+            # again, and then both ends would wait for the other to speak.
+            if attempt.contact == Contact.ADMITTED:
+                self._unanswered.append(attempt.route)
         else:
             # If ZeroMQ connects again after an answer, the new connection has no session.
             if event == zmq.EVENT_CONNECTED and attempt.contact < Contact.ANSWERED:

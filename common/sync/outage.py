@@ -72,8 +72,9 @@ class Outage:
         if self.linked:
             return math.inf
         node, offers = self._node, self._offers
-        # Nodes start in any order, so at first a link has the link timeout in which to come up.
-        first_at = node.now + (_REJOIN_S if self.has_begun else node.tuning.link_timeout_s)
+        # Nodes start in any order, so a new link too has its timeout and a second attempt.
+        patience_s = _REJOIN_S if self.has_begun else node.tuning.link_timeout_s + _REDIAL_S
+        first_at = node.now + patience_s
         down = [path for path, link in node.links.items() if link.dialled and path not in offers]
         known_at = max((self._gone_at.setdefault(path, first_at) for path in down), default=0.0)
         was_known = self.is_known

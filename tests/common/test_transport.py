@@ -87,6 +87,15 @@ def test_sending_to_a_peer_that_has_gone_fails_instead_of_blocking(bench):
     wait_until(lambda: bench.heard() and not sends(bench.server, route, b"header"))
 
 
+def test_a_route_is_gone_when_its_peer_hangs_up_without_an_answer(bench):
+    client = bench.say("relay-1", KEYS["relay-1"], b"hello")
+    wait_until(bench.heard)
+    bench.server.close()
+    bench.server = Transport("server", {}, None, None)  # Something for the bench to close.
+    assert wait_until(lambda: list(client.poll(0.01)) or client.flush()) == [bench.arrived[0][1]]
+    assert not client.flush()
+
+
 def test_small_messages_share_a_frame_and_keep_their_order_among_large_ones(bench):
     client = bench.say("relay-1", KEYS["relay-1"], b"hello")
     wait_until(bench.heard)

@@ -74,6 +74,19 @@ def test_a_link_that_ends_and_is_back_within_its_timeout_is_no_outage(library):
     assert fetch.result == contents["file-1"]
 
 
+def test_a_relay_whose_first_greeting_is_lost_dials_again_before_it_calls_an_outage(library):
+    net, contents = site(library, [MIB], "0")
+    net.kill("relay")
+    net.cut.add(frozenset(("server", "relay")))
+    net.start("relay")
+    relay = net.nodes["relay"]
+    net.wait(relay.tuning.link_timeout_s / 2)
+    net.cut.clear()
+    net.run_until(lambda: relay.replica.outage.linked or relay.replica.outage.has_begun)
+    assert relay.replica.outage.linked
+    assert fetched(net, "file-1").result == contents["file-1"]
+
+
 def test_a_frozen_neighbour_delays_an_answer_by_less_than_two_seconds(library):
     net, contents = site(library, [MIB, MIB], "25%")
     fetched(net, "file-1", user="cy")
