@@ -14,7 +14,6 @@ from srds.common.model.network import SERVER, Network
 from srds.common.model.packing import Buffer, FormatError, unpack_ranges
 from srds.common.model.settings import Tuning
 from srds.common.net.node import Node, Wires
-from srds.common.store.cache import NotCachedError
 from srds.common.store.storage import Disk
 from srds.common.sync.cache_keeper import CacheKeeper
 from srds.common.sync.replica import Replica
@@ -60,7 +59,6 @@ class Relay(Node):
         super().__init__(name, [SERVER], self._users, wires, tuning)
         self.replica = Replica(self, disk, verify_key, first_ask, wall_s, downloads_bytes=0)
         self.replica.serves_neighbours = True
-        self.store = self.replica.store
         self._keeper = CacheKeeper(self, self.replica)
         self._taken = dict.fromkeys(self._users, 0)  # Frames, as each user's credit counts them.
         self._sent_by_credit: dict[str, int] = {}  # Bytes sent to each, up to its last credit.
@@ -186,14 +184,9 @@ class Relay(Node):
                 self._keeper.filler.on_data(frame.stripes[term.stripe], ranges, data, frame.helper)
 
     def _recall(self, stripe: StripeId, ranges: list[tuple[int, int]], into: memoryview) -> bool:
-        try:
-            if not (entry := self.replica.entry_of(stripe.key)):
-                raise NotCachedError
-            self.store.gather(entry, stripe, ranges, into)
-        except NotCachedError:
+        if not (found := self.replica.gather(stripe, ranges, into)):
             self.beat_soon()  # The server plans without this entry once it hears.
-            return False
-        return True
+        return found
 
     def work(self) -> float:
         pauses = [self.replica.watch_outage(), self._keeper.work()]

@@ -288,7 +288,7 @@ class User(Node):
             look_up.callback(FetchError(f"cannot find {name}: {catalogue.scope.gap}"))
         elif catalogue.serial and not self.replica.behind and not unsettled:
             look_up.callback(NoSuchFileError(f"the library has no file {name}"))
-        elif self.replica.outage.is_known and not self.replica.behind:  # No news can come.
+        elif self.replica.expects_no_news:
             why = f"cannot find {name}: {self.replica.why_no_server()}"
             look_up.callback(catalogue.by_name.get(look_up.name) or FetchError(why))
         elif self.now - look_up.since <= self.tuning.request_timeout_s * patience:

@@ -2,6 +2,7 @@
 
 import difflib
 import os
+import time
 from collections.abc import Iterable
 
 
@@ -53,6 +54,10 @@ def human_bytes(count: float) -> str:
             return f"{count:.0f} B" if unit == "B" else f"{count:.1f} {unit}"
         count /= 1024
     return f"{count:.1f} TiB"
+
+
+def utc_time(unix_s: float) -> str:
+    return time.strftime("%Y-%m-%d %H:%M:%S UTC", time.gmtime(unix_s))
 
 
 def counted(count: int, noun: str) -> str:

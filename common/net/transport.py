@@ -156,16 +156,14 @@ class Transport:
     def send(self, route: bytes, frames: Sequence[Buffer]) -> bool:
         """A small message waits for `flush`, which tells if it could not be sent."""
         bundle, suits = self._bundles.get(route), MessageBundle.suits(frames)
-        if bundle and not (suits and bundle.has_room_for(frames)):
-            if not self._send_now(route, [self._bundles.pop(route).packed()]):
-                return False
-        elif bundle:
-            bundle.add(frames)
-            return True
+        must_go_first = bundle and not (suits and bundle.has_room_for(frames))
+        if must_go_first and not self._send_now(route, [self._bundles.pop(route).packed()]):
+            return False
         if not suits:
             return self._send_now(route, frames)
-        self._bundles[route] = bundle = MessageBundle()
-        bundle.add(frames)
+        if route not in self._bundles:
+            self._bundles[route] = MessageBundle()
+        self._bundles[route].add(frames)
         return True
 
     def flush(self) -> list[bytes]:

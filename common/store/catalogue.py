@@ -202,6 +202,11 @@ class Catalogue:
     def entry(self, key: bytes) -> Entry:
         return self.by_key[key]
 
+    def numbered(self, key: bytes, number: int) -> Entry | None:
+        """The entry that a node asks for, unless it has left or been placed anew since."""
+        entry = self.by_key.get(key)
+        return entry if entry and entry.number == number else None
+
     def current(self, name: bytes) -> Entry | None:
         """The name's content, unless it has none or new content is on its way."""
         return None if name in self.unsettled else self.by_name.get(name)

@@ -75,7 +75,7 @@ class WholeStripes:
         if not self._names:
             return []
         spans = Intervals(span_of(one, entry.size) for one in self.within(entry, start, stop))
-        return [(low := max(at, start), min(at + size, stop) - low) for at, size in spans]
+        return spans.within(start, stop - start)
 
     def gather(self, entry: Entry, ranges: Iterable[Range], into: memoryview) -> StripeId | None:
         """Fill `into`, or return a stripe that could not be read, or raise NotCachedError."""

@@ -2,13 +2,13 @@
 
 import contextlib
 import math
-import time
 from collections.abc import Callable
 from typing import Literal
 
 from msgspec import Struct
 
 from srds.common.model.packing import FormatError, pack, unpack
+from srds.common.model.text import utc_time
 from srds.common.net.node import Node
 from srds.common.store.storage import Folder, load
 from srds.common.wire.messages import Offer
@@ -44,10 +44,6 @@ class Outage:
     def seconds(self) -> float:
         """For how long it has lasted, or 0 if none is known."""
         return min(max(self._wall_s() - self.since_s, _REDIAL_S), 1e9) if self.is_known else 0.0
-
-    @property
-    def since(self) -> str:
-        return time.strftime("%Y-%m-%d %H:%M:%S UTC", time.gmtime(self.since_s))
 
     def on_offer(self, path: str, offer: Offer) -> None:
         was_linked, self._offers[path] = bool(self.linked), offer
@@ -88,7 +84,7 @@ class Outage:
         self.since_s = self.since_s or self._wall_s() - told_s
         self._node.beat_soon()
         if not self.has_begun:
-            self._node.log.warning("cut off from the server since %s", self.since)
+            self._node.log.warning("cut off from the server since %s", utc_time(self.since_s))
             self.has_begun = True
             with contextlib.suppress(OSError):  # Then a restart only forgets since when.
                 self._state.save(_FILE, pack(_StoredOutage(1, self.since_s)))

@@ -2,8 +2,11 @@
 
 from collections.abc import Callable, Iterable
 
+from srds.common.model.intervals import Range
 from srds.common.model.packing import pack
+from srds.common.model.text import utc_time
 from srds.common.net.node import Node
+from srds.common.store.cache import NotCachedError
 from srds.common.store.catalogue import Catalogue, Entry
 from srds.common.store.changes import unsigned, whole_pages
 from srds.common.store.coverage import held_in
@@ -16,6 +19,7 @@ from srds.common.sync.fetcher import Fetcher, Priority, Want
 from srds.common.sync.hash_fetcher import HashFetcher
 from srds.common.sync.outage import Outage
 from srds.common.sync.server_clock import ServerClock
+from srds.common.wire.fields import StripeId
 from srds.common.wire.fill_messages import AskCatalogue, AskHashes, NeighbourAsk
 from srds.common.wire.messages import Offer
 from srds.common.wire.upload_messages import Blame
@@ -64,6 +68,11 @@ class Replica:
         return max(self.fetcher.sources.values(), default=0) > self.catalogue.serial
 
     @property
+    def expects_no_news(self) -> bool:
+        """Whether the server is away, and no neighbour has a newer catalogue."""
+        return self.outage.is_known and not self.behind
+
+    @property
     def serial_for_neighbours(self) -> int:
         """A catalogue that an earlier release stored is unsigned, so it counts as the oldest."""
         return self.catalogue.serial if self.catalogue.signature else min(self.catalogue.serial, 1)
@@ -72,10 +81,20 @@ class Replica:
         """Also of a file that has left the library lately."""
         return self.catalogue.by_key.get(key) or self.catalogue.absent.get(key)
 
+    def gather(self, stripe: StripeId, ranges: list[Range], into: memoryview) -> bool:
+        """As `Store.gather`, for a frame to a neighbour. Says whether all the bytes were here."""
+        if not (entry := self.entry_of(stripe.key)):
+            return False
+        try:
+            self.store.gather(entry, stripe, ranges, into)
+        except NotCachedError:
+            return False
+        return True
+
     def why_no_server(self) -> str:
         if self.outage.linked:
             return "the server has sent no catalogue"
-        since = f" (since {self.outage.since})" * self.outage.has_begun
+        since = f" (since {utc_time(self.outage.since_s)})" * self.outage.has_begun
         causes = self._node.problems(self._node.links)[:2]
         return "; ".join([f"no relay of this user reaches the server{since}", *causes])
 

@@ -46,8 +46,8 @@ class FillChooser(Chooser):
         asked are left out."""
         lacks = []
         for key, number, first, stop, received in message.parts:
-            entry, ranges = edition.catalogue.by_key.get(key), tuple(unpack_ranges(received))
-            if entry and entry.number == number and first < min(stop, entry.stripe_count):
+            entry, ranges = edition.catalogue.numbered(key, number), tuple(unpack_ranges(received))
+            if entry and first < min(stop, entry.stripe_count):
                 lacks.append(Lack(entry, range(first, min(stop, entry.stripe_count)), ranges))
         if not lacks or not edition.descends_from(message.catalogue):
             return AskResult()
@@ -150,8 +150,7 @@ class FillChooser(Chooser):
     def _is_servable(self, edition: Edition, portion: FillPortion) -> bool:
         """A file that has changed, or cannot be read, is passed over. Those behind it go on."""
         key = portion.stripe.id.key
-        entry = edition.catalogue.by_key.get(key)
-        is_current = entry and entry.number == portion.number
+        is_current = edition.catalogue.numbered(key, portion.number)
         if is_current and not self._library.refusal(key, for_client=False):
             portion.takers[:] = [
                 one for one in portion.takers if self._links.relays_of(one[0].node)

@@ -49,8 +49,8 @@ class Indexer:
         parts = Lru[tuple[int, int], _IndexPart](_REMEMBERED_RANGES)  # By tier and size.
         with contextlib.closing(SourceReader()) as reader:
             for key, number in ask.entries:
-                entry = catalogue.by_key.get(key)
-                if entry and entry.number == number and catalogue.stamp(ask.node, entry):
+                entry = catalogue.numbered(key, number)
+                if entry and catalogue.stamp(ask.node, entry):
                     if not (part := parts.get(alike := (entry.tier, entry.size))):
                         part = _part(edition, entry, ask.node)
                         parts.put(alike, part, len(part.each) + len(part.last))

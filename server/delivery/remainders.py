@@ -17,7 +17,7 @@ def remainder_pages(edition: Edition, ask: AskRemainders) -> list[bytes]:
     pages = []
     with contextlib.closing(SourceReader()) as reader:
         for key, number in ask.entries:
-            if (entry := edition.catalogue.by_key.get(key)) and entry.number == number:
+            if entry := edition.catalogue.numbered(key, number):
                 with contextlib.suppress(SourceChangedError):
                     pages.append(pack(_read(edition, entry, ask.node, reader)))
     return pages

@@ -72,9 +72,8 @@ class Replies:
         self, links: Links, spawn: Spawn, on_fault: Callable[[SourceChangedError], None]
     ) -> None:
         self._links, self._spawn, self._on_fault = links, spawn, on_fault
-        self._open: dict[
-            tuple[int, int], dict[int, QueuedReply]
-        ] = {}  # By relay and node, then by id.
+        # By relay and node, then by id.
+        self._open: dict[tuple[int, int], dict[int, QueuedReply]] = {}
         self._ready: list[QueuedReply] = []
         self._to_hash: dict[bytes, list[tuple[QueuedReply, AskHashes]]] = {}  # By key.
         self._hashing: dict[bytes, Future[bytes]] = {}

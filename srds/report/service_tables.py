@@ -1,10 +1,9 @@
 """What `up`, `status` and `check` print about a running network."""
 
-import time
 from pathlib import Path
 from typing import Any
 
-from srds.common.model.text import human_bytes, printable
+from srds.common.model.text import human_bytes, printable, utc_time
 from srds.common.store.library import MOUNT_IT
 from srds.common.wire.status import CutOff, NodeStatus, OwnStatus, Status
 from srds.launch.node_list import NodeList
@@ -68,8 +67,7 @@ def _own_text(own: OwnStatus) -> str:
 
 
 def _cut_off_text(cut: CutOff) -> str:
-    since = time.strftime("%Y-%m-%d %H:%M:%S UTC", time.gmtime(cut.since_s))
-    first = f"This site has been cut off from the server since {since}."
+    first = f"This site has been cut off from the server since {utc_time(cut.since_s)}."
     if cut.servable_files is None or cut.servable_bytes is None:
         return f"{first}\nIt is counting what it can still serve."
     return (

@@ -154,7 +154,7 @@ class OriginAsks:
     def _await_answer(self, ask: OpenAsk, unlinked_s: float) -> None:
         node, catalogue, answer = self._node, self._replica.catalogue, ask.answer
         limit_s = node.tuning.request_timeout_s * (_PATIENCE_FOR_A_CATALOGUE if answer else 1)
-        found, is_cut_off = None, self._replica.outage.is_known and not self._replica.behind
+        found, is_cut_off = None, self._replica.expects_no_news
         if answer and catalogue.serial >= ask.serial:
             head = answer.head
             if (entry := catalogue.body_of(head)) or not head.key:

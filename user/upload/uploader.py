@@ -9,7 +9,6 @@ from srds.coding.model.xor_batch import XorBatch
 from srds.common.model.intervals import Range
 from srds.common.model.lru import Lru
 from srds.common.model.packing import Buffer, FormatError
-from srds.common.store.cache import NotCachedError
 from srds.common.sync.replica import Replica
 from srds.common.wire.fill_messages import NeighbourAsk
 from srds.common.wire.messages import AskUpload, Data, WireMessage
@@ -120,14 +119,7 @@ class Uploader:
         """Each item's terms XORed together, or nothing if any term is not here."""
 
         def gather(number: int, ranges: list[Range], into: memoryview) -> bool:
-            stripe = frame.stripes[number]
-            if not (entry := self._replica.entry_of(stripe.key)):
-                return False
-            try:
-                self._replica.store.gather(entry, stripe, ranges, into)
-            except NotCachedError:
-                return False
-            return True
+            return self._replica.gather(frame.stripes[number], ranges, into)
 
         sums = XorBatch()
         try:
