@@ -217,14 +217,12 @@ class Relay(Node):
         problem = "" if linked else self.problem
         offer = Offer(linked, self._offered, problem, {}, clock_s, outage.seconds)
         for user in self._users:
-            if linked and (notice := self._notices.get(user)):
-                own = Offer(False, 0) if notice.unknown else offer
-                self.send(user, replace(own, problem=notice.text))
-            else:
-                self.send(user, offer)
+            own = offer.for_user(user, self._notices) if linked else offer
+            self.send_heartbeat(user, own, own.gist(self.now))
 
     def _report(self) -> None:
         self._report_at = math.inf
         users = {user: self.links[user].sent for user in self._users if self.links[user].up}
         uploads = {user: self.links[user].received for user in users if user in self._upload_rates}
-        self.send(SERVER, replace(self._keeper.report(SERVER), users=users, uploads=uploads))
+        report = self._keeper.report(SERVER)
+        self.send_heartbeat(SERVER, replace(report, users=users, uploads=uploads), (report, *users))

@@ -35,6 +35,7 @@ from srds.server.delivery.holdings import Holders
 from srds.server.delivery.planning import Plans
 from srds.server.delivery.replies import Replies
 from srds.server.library.edition import Edition
+from srds.server.links.fill_schedule import FillSchedule
 from srds.server.links.links import Links
 from srds.server.links.queue import FrameSender, take_turns
 from srds.server.links.roster import Roster
@@ -43,6 +44,7 @@ from srds.server.publishing.publisher import Publisher
 from srds.server.publishing.served import Library
 from srds.server.status.findings import with_findings
 from srds.server.status.notices import Notices
+from srds.server.status.resources import resource_statuses
 from srds.server.status.tier_status import TierWatch
 from srds.server.threads import Spawn
 
@@ -70,8 +72,9 @@ class Server(Node):
     ) -> None:
         super().__init__(SERVER, [], network.relays, wires, tuning)
         self.roster = Roster(network)
-        self.outlets = outlets = Links(network, self.roster, self, first_share)
-        self.library = Library(self, publisher, spawn, origin_access)
+        self._fill_schedule = schedule = FillSchedule(network, tuning, publisher.wall_ns)
+        self.outlets = outlets = Links(network, self.roster, self, schedule, first_share)
+        self.library = Library(self, publisher, spawn, origin_access, outlets, self.roster)
         self.holders = Holders(outlets.names)
         self._replies = Replies(outlets, spawn, self.library.source_changed)
         plans = Plans(scheme, settings, spawn)
@@ -120,7 +123,7 @@ class Server(Node):
         if isinstance(message, Report):
             self._on_report(peer, node, message)
             self._notices.on_report(peer, message, self.now)
-        elif message.node == peer and isinstance(message, _ONLY_FROM_USERS):
+        elif node >= len(self._network.users) and isinstance(message, _ONLY_FROM_USERS):
             raise FormatError(f"a relay may not send its own {type(message).__name__}")
         elif isinstance(message, Kept):
             self.holders.on_kept(node, message)
@@ -137,8 +140,8 @@ class Server(Node):
             case Holdings():
                 readable = edition.descends_from(message.catalogue)
                 self.holders.on_holdings(node, message if readable else None)
-            case Requested():
-                self._tier_watch.on_requested(message, edition.catalogue)
+            case Requested() if node < len(self._network.users):
+                self._tier_watch.on_requested(node, message, edition.catalogue)
             case _ if isinstance(message, OriginAsk) and self.library.origins:
                 self.library.origins.on_message(peer, message)
             case Blame():
@@ -176,12 +179,10 @@ class Server(Node):
 
     def work(self) -> float:
         pause, library, delivery = self.library.work(self.now), self.library, self.delivery
-        may_fill = library.in_hours and not library.problem
         if edition := self.edition:
-            self._replies.work(edition, may_fill=may_fill)
-        pause = min(pause, delivery.work(), self.outlets.fill_pause_s(self.now))
-        senders: list[FrameSender] = [*self._replies.senders(may_fill=may_fill)]
-        senders += delivery.senders(may_fill=may_fill)
+            self._replies.work(edition, library.may_fill)
+        pause = min(pause, delivery.work(), self._fill_schedule.pause_s(self.now))
+        senders: list[FrameSender] = [*self._replies.senders(library.may_fill), *delivery.senders()]
         if library.origins:
             senders += library.origins.senders(self.outlets)
         effort = _TURN_EFFORT_WHILE_PLANNING if delivery.nodes_in_planning else _TURN_EFFORT
@@ -200,7 +201,10 @@ class Server(Node):
         clock_s = self.library.publisher.wall_ns() / 1e9
         for relay in self.links:
             notices = self._notices.for_users_of(relay, self.now)
-            self.send(relay, Offer(True, serial, "", notices, clock_s))
+            offer = Offer(True, serial, "", notices, clock_s)
+            if relay in self._network.direct:
+                offer = offer.for_user(relay, notices)
+            self.send_heartbeat(relay, offer, offer.gist(self.now))
         self._measure_links()
         self.library.check_clock(clock_s)
         if self.library.origins:
@@ -208,9 +212,10 @@ class Server(Node):
 
     def _is_being_filled(self, key: bytes) -> bool:
         edition, nodes = self.edition, filter(self.outlets.relays_of, self.outlets.numbers.values())
-        return bool(
-            edition and any(self.holders.is_lacking(n, edition.catalogue, key) for n in nodes)
-        )
+        if not edition or not (entry := edition.catalogue.by_key.get(key)):
+            return False
+        is_pinned = entry.name in self.library.publisher.tiering.pinned_anywhere
+        return is_pinned or any(self.holders.is_lacking(n, edition.catalogue, key) for n in nodes)
 
     def _measure_links(self) -> None:
         for relay, link in self.links.items():
@@ -252,6 +257,8 @@ class Server(Node):
             tiers=self._tier_watch.status(
                 catalogue, totals.routing_bytes, self.holders.bytes_to_come()
             ),
+            lone_users=[site.user for site in catalogue.sites.values() if site.lone],
+            resources=list(resource_statuses(self._network, links, self.outlets.last_hops)),
             nodes=nodes,
             links=links,
             rounds=[copy.copy(one.status) for one in rounds.recent],

@@ -86,7 +86,7 @@ def bounds(
     scenario = _scenario(network, _numbered(files), wants, settings | {"cache": cache})
     if wants is None:
         scenario = replace(scenario, worst_case=scenario.files.equal)
-    return {} if scenario.network.upload_links else dict(lower_bounds(scenario))
+    return {} if scenario.network.has_other_limits else dict(lower_bounds(scenario))
 
 
 def curve(

@@ -12,7 +12,7 @@ from srds.common.model.network import Network
 from srds.common.model.packing import FormatError
 from srds.common.model.settings import Tuning
 from srds.common.model.text import printable, quoted
-from srds.common.model.units import CacheSize, parse_bytes
+from srds.common.model.units import parse_bytes
 from srds.common.net.node import Node, Wires
 from srds.common.store.catalogue import Entry
 from srds.common.store.extent import Extent
@@ -86,11 +86,11 @@ class User(Node):
         self.replica = Replica(self, disk, verify_key, first_ask, wall_s, downloads_bytes)
         self.replica.on_hashes = self._on_hashes
         self.store = self.replica.store
-        self._keeper = CacheKeeper(self, self.replica, self.transfers, self._is_fetching)
+        self.keeper = CacheKeeper(self, self.replica, self.transfers, self._is_fetching)
         upload_rate = network.upload_rates[network.users.index(name)]
         self.helping = Helping(self, self.replica, upload_rate)
         self._stocktaking = Stocktaking(self, self.replica)
-        self.tally = RequestTally(name)
+        self.tally = RequestTally(name, self._on_requested)
         # One relay can be ahead of another by its link's window and the user's allowance.
         ahead_bytes = 12 * tuning.window_frames * (tuning.frame_bytes + (64 << 10))
         self._decoder = Decoder(name, self.store.cache, len(self.links) * ahead_bytes)
@@ -101,7 +101,6 @@ class User(Node):
         self._due: dict[bytes, None] = {}
         self._readers: set[Reader] = set()
         self._watch_at = 0.0
-        self.stated_cache = ""  # Its size in the configuration here, for the server to compare.
         self._wait = RecentWait()
         self._first_bytes = FirstBytes()
         self._first_byte_s: deque[float] = deque(maxlen=_RECENT_FIRST_BYTES)
@@ -151,8 +150,14 @@ class User(Node):
         if hits.first_byte_s:
             self._note_first_bytes(hits.first_byte_s)
 
+    def _on_requested(self, name: bytes, requests: float) -> None:
+        if entry := self.replica.catalogue.by_name.get(name):
+            self.store.downloads.room.order.on_requested(entry.key, requests, entry.size)
+
     def _room_bytes(self, reader: Reader) -> int:
-        return self.store.downloads.limit_bytes // (2 if reader.party else 4 * len(self._readers))
+        return self.store.downloads.room.limit_bytes // (
+            2 if reader.party else 4 * len(self._readers)
+        )
 
     def _is_fetching(self, key: bytes) -> bool:
         """For a while after its last bytes too, since they count once a client has read them."""
@@ -164,7 +169,7 @@ class User(Node):
             transfer.on_hashes(refusal)
 
     def summary(self) -> NodeStatus:
-        summary, waits = self._keeper.summary("user"), self._first_bytes
+        summary, waits = self.keeper.summary("user"), self._first_bytes
         summary = replace(summary, wait_s=self._wait.seconds(self.now))
         return replace(summary, first_bytes=waits.count, first_byte_total_s=waits.total_s)
 
@@ -177,7 +182,7 @@ class User(Node):
 
     def _lose(self, relay: str) -> None:
         """It no longer leads to the server, or does so in a new session."""
-        self._keeper.lose(relay)
+        self.keeper.lose(relay)
         self.helping.lose(relay)
         self.origins.on_path_lost()
         self._watch_at = 0.0
@@ -216,11 +221,10 @@ class User(Node):
 
     def _on_fill(self, frame: Data, payload: memoryview) -> None:
         for stripe, ranges, data in self._decoder.decode(frame, payload, self.store.cache.drafts):
-            self._keeper.filler.on_data(stripe, ranges, data, frame.helper)
+            self.keeper.filler.on_data(stripe, ranges, data, frame.helper)
 
     def work(self) -> float:
         pauses = [self.replica.watch_outage()]
-        self.store.downloads.borrow(self._spare_cache_bytes())
         if self._look_ups:
             self._look_ups = [one for one in self._look_ups if not self._resolve(one)]
         pauses += [self.origins.work(), self._stocktaking.work()]
@@ -231,23 +235,13 @@ class User(Node):
             del self._due[key]
             self._advance(key)
         # The server hears what is held before it gets an ask, and uploads go last.
-        pauses += [self._keeper.work(), self.replica.work(), self.helping.work()]
+        pauses += [self.keeper.work(), self.replica.work(), self.helping.work()]
         for relay in self.links:
             expects_more = self.replica.fetcher.expects_more(relay) or self.origins.is_asking
             pauses.append(self.grant_credit(relay, expects_more=expects_more))
         if self.transfers or self._look_ups:
             pauses.append(self._watch_at - self.now)
         return 0.0 if self._due else min(pauses)
-
-    def _spare_cache_bytes(self) -> int:
-        """The room that a helper's cache does not use yet. Downloads are kept in it, since the
-        neighbours' caches can be filled from those, however long they take to ask."""
-        cache, catalogue = self.store.cache, self.replica.catalogue
-        if not (self.helping.uploader.bytes_per_s and self.stated_cache and catalogue.serial):
-            return 0
-        size = _cache_bytes(self.stated_cache, len(catalogue.by_name), catalogue.total_bytes)
-        drafted = sum(draft.index.data_bytes for draft in cache.drafts.values())
-        return max(0, size - cache.data_bytes - drafted)
 
     def _advance(self, key: bytes) -> None:
         if not (transfer := self.transfers.get(key)):
@@ -256,13 +250,14 @@ class User(Node):
         if transfer.idle:
             del self.transfers[key]
             if transfer.data_at and (entry := self.replica.catalogue.by_key.get(key)):
-                self._keeper.filler.on_downloaded(entry)
+                self.keeper.filler.on_downloaded(entry)
 
     def heartbeat(self) -> None:
         for relay in self.links:
-            report = replace(self._keeper.report(relay), cache=self.stated_cache)
-            wait_s = self._wait.seconds(self.now)
-            self.send(relay, replace(report, first_bytes=self._first_bytes, wait_s=wait_s))
+            report, wait_s = self.keeper.report(relay), self._wait.seconds(self.now)
+            self.send_heartbeat(
+                relay, replace(report, first_bytes=self._first_bytes, wait_s=wait_s)
+            )
         for path in self.replica.server_paths[:1]:
             for message in self.tally.messages(self.replica.catalogue.by_name):
                 self.send(path, message)
@@ -300,10 +295,3 @@ class User(Node):
         else:
             look_up.callback(FetchError(self.replica.why_no_server()))
         return True
-
-
-@functools.lru_cache(maxsize=1)
-def _cache_bytes(stated: str, files: int, library_bytes: int) -> int:
-    if not library_bytes:
-        return 0
-    return int(library_bytes * CacheSize.parse(stated).share(files, library_bytes, clamp=True))

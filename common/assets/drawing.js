@@ -80,6 +80,8 @@ class Drawing {
   #place(node, inlets, lit, numbers) {
     const emphasis = lit.has(node.name) ? "lit" : lit.size > 0 && "dim";
     const number = numbers?.get(node.name);
+    const isFedByServer = inlets[0]?.from === "server";
+    const hasPorts = numbers && node.role === "user" && !isFedByServer;
     const port = (link) =>
       html(
         "span",
@@ -96,10 +98,10 @@ class Drawing {
       },
       html("span", { class: "name" }, number && html("span", { class: "port" }, number), node.name),
       html("span", { class: "caption" }, node.caption),
-      numbers && node.role === "user" && html("span", { class: "ports" }, inlets.map(port)),
+      hasPorts && html("span", { class: "ports" }, inlets.map(port)),
       node.fill !== undefined && bar(node.fill),
     );
-    const label = node.role === "relay" && inlets[0]?.label;
+    const label = isFedByServer && inlets[0].label;
     const inlet = label && html("span", { class: "inlet" }, label);
     return html("div", { class: "place", "data-key": node.name }, inlet, box);
   }

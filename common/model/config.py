@@ -10,30 +10,18 @@ import msgspec
 from srds.common.model.errors import InputError
 from srds.common.model.hours import Hours
 from srds.common.model.network import Network
+from srds.common.model.node_tables import RelayTable, UserTable, network_of, tables_of
 from srds.common.model.origins import name_in, parse_origins
 from srds.common.model.settings import Ranking, Settings, Tuning
 from srds.common.model.text import quoted
-from srds.common.model.typed_text import read_text, toml_fault
+from srds.common.model.typed_text import TomlValueError, read_text, toml_fault
 from srds.common.model.units import CacheSize, parse_bytes, parse_rate
 
 CONFIG_FILE = "srds.toml"
+_TEXT_KEYS = ("cache", "relay_cache", "rate", "medium", "fill_hours", "fill_rate")
 
 
-class _Table(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    pass
-
-
-class RelayTable(_Table, frozen=True, omit_defaults=True):
-    users: tuple[str, ...]
-    rate: str | None = None
-
-
-class UserTable(_Table, frozen=True, omit_defaults=True):
-    cache: str | None = None
-    upload: str | Literal[0] | None = None
-
-
-class Config(_Table, frozen=True, kw_only=True):
+class Config(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """`addresses` gives the HOST:PORT at which the server and each relay are dialled.
     `upload` is the rate of every user that has none in its own table."""
 
@@ -43,7 +31,7 @@ class Config(_Table, frozen=True, kw_only=True):
     tuning: Tuning = Tuning()
     tiers: Ranking = Ranking()
     addresses: dict[str, str]
-    relays: dict[str, RelayTable]
+    relays: dict[str, RelayTable] = {}
     users: dict[str, UserTable] = {}
 
     @classmethod
@@ -55,8 +43,7 @@ class Config(_Table, frozen=True, kw_only=True):
         addresses: dict[str, str],
         tiers: Ranking | None = None,
     ) -> "Config":
-        relays = zip(network.relays, network.users_of, network.rates, strict=True)
-        own = zip(network.users, network.caches, network.uploads, strict=True)
+        relays, users = tables_of(network)
         return cls(
             format=1,
             upload=network.upload or msgspec.UNSET,
@@ -64,25 +51,13 @@ class Config(_Table, frozen=True, kw_only=True):
             tuning=tuning,
             tiers=tiers or Ranking(),
             addresses=addresses,
-            relays={
-                name: RelayTable(users=tuple(network.users[user] for user in users), rate=rate)
-                for name, users, rate in relays
-            },
-            users={
-                name: UserTable(cache=cache, upload=upload)
-                for name, cache, upload in own
-                if cache or upload
-            },
+            relays=relays,
+            users=users,
         )
 
     def network(self) -> Network:
-        users = self.users.items()
-        return Network.from_links(
-            {name: relay.users for name, relay in self.relays.items()},
-            {name: relay.rate for name, relay in self.relays.items() if relay.rate},
-            {name: user.cache for name, user in users if user.cache is not None},
-            {name: str(user.upload) for name, user in users if user.upload is not None},
-        ).with_defaults(upload=None if self.upload is msgspec.UNSET else str(self.upload))
+        upload = None if self.upload is msgspec.UNSET else str(self.upload)
+        return network_of(self.relays, self.users).with_defaults(upload=upload)
 
     def to_toml(self) -> bytes:
         import tomli_w  # Imported late: nodes only read.
@@ -102,10 +77,12 @@ def check_tuning(tuning: Tuning) -> None:
                 f"--include {quoted(glob)} must name the file or folder that begins with a dot, "
                 "such as '.config' or 'docs/.*'"
             )
-    if tuning.fill_hours:
-        Hours.parse(tuning.fill_hours)
-    if tuning.fill_rate:
-        parse_rate(tuning.fill_rate)
+    for key, parse in (("fill_hours", Hours.parse), ("fill_rate", parse_rate)):
+        try:
+            if text := getattr(tuning, key):
+                parse(text)
+        except InputError as error:
+            raise TomlValueError(("tuning", key), str(error)) from None
 
 
 def changed_tuning(tuning: Tuning, given: Mapping[str, Any]) -> Tuning:
@@ -119,25 +96,31 @@ def changed_tuning(tuning: Tuning, given: Mapping[str, Any]) -> Tuning:
     return msgspec.structs.replace(tuning, **changes)
 
 
-def _with_caches_as_text(top: dict[str, Any]) -> dict[str, Any]:
-    """`cache = 2` means `cache = "2"`, as it does in a network file."""
-    users = top.get("users")
-    for table in (top.get("coding"), *(users.values() if isinstance(users, dict) else ())):
-        for key in ("cache", "relay_cache"):
-            if isinstance(table, dict) and type(table.get(key)) in (int, float):
-                table[key] = str(table[key])
+def _as_in_a_network_file(top: dict[str, Any]) -> dict[str, Any]:
+    """A number stands for its text, so `cache = 2` is `cache = "2"`. One pin needs no list."""
+    groups = [group for key in ("relays", "users") if isinstance(group := top.get(key), dict)]
+    for table in (top.get("coding"), *(table for group in groups for table in group.values())):
+        if not isinstance(table, dict):
+            continue
+        for key, value in table.items():
+            if key in _TEXT_KEYS and type(value) in (int, float):
+                table[key] = str(value)
+            elif key == "pin" and isinstance(value, str):
+                table[key] = [value]
     return top
 
 
 def read_config(path: Path) -> tuple[Config, Network]:
     text = read_text(path)
     try:
-        config = msgspec.convert(_with_caches_as_text(tomllib.loads(text)), Config)
+        config = msgspec.convert(_as_in_a_network_file(tomllib.loads(text)), Config)
         CacheSize.parse(config.coding.cache)
         CacheSize.parse(config.coding.relay_cache)
         check_tuning(config.tuning)
         return config, config.network()
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{quoted(path)}: {toml_fault(text, error)}") from None
+    except TomlValueError as error:
+        raise error.in_file(path, text) from None
     except (msgspec.ValidationError, InputError) as error:
         raise InputError(f"{quoted(path)}: {error}") from None

@@ -3,13 +3,15 @@
 import itertools
 import math
 import unicodedata
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
 from numbers import Integral
+from typing import NamedTuple
 
 from srds.common.model.errors import InputError
+from srds.common.model.resources import Resources
 from srds.common.model.text import natural_order, quoted
 from srds.common.model.units import CacheSize, parse_rate, parse_upload
 
@@ -32,12 +34,25 @@ def check_name(name: str) -> None:
         raise InputError(f"the name {quoted(name)} belongs to the server")
 
 
+class FillPolicy(NamedTuple):
+    """What one node has of its own, as it was typed. Only a user has a `pin`."""
+
+    node: str
+    pin: tuple[str, ...] = ()
+    fill_hours: str | None = None
+    fill_rate: str | None = None
+
+
 @dataclass(frozen=True)
 class Network:
     """Relays and users are numbered from 0, by their place in `relays` and `users`.
 
-    `rates`, `caches` and `uploads` are as they were typed, and None where nothing was. `upload`
-    is for every user without a rate of its own. `measured` is set by `with_rates`.
+    A **direct** user has a link of its own from the server. To a planner it is its own relay, so
+    its name is in `relays` too, and that link's rate in `rates`. `relay_nodes` leaves those out.
+
+    `rates` and `media` are by relay, and `caches`, `uploads` and `user_rates` by user. They are as
+    they were typed, and None where nothing was. `upload` is for every user without a rate of its
+    own. `measured` is set by `with_rates`.
     """
 
     relays: tuple[str, ...]
@@ -48,10 +63,15 @@ class Network:
     uploads: tuple[str | None, ...] = ()
     upload: str | None = None
     measured: tuple[tuple[float, ...], tuple[float, ...]] | None = None
+    media: tuple[str | None, ...] = ()
+    user_rates: tuple[str | None, ...] = ()
+    policies: tuple[FillPolicy, ...] = ()
 
     def __post_init__(self) -> None:
-        if not self.uploads:
-            object.__setattr__(self, "uploads", (None,) * len(self.users))
+        lengths = {"uploads": self.users, "user_rates": self.users, "media": self.relays}
+        for name, nodes in lengths.items():
+            if not getattr(self, name):
+                object.__setattr__(self, name, (None,) * len(nodes))
 
     @classmethod
     def combination(cls, relays: int, relays_per_user: int) -> "Network":
@@ -91,35 +111,37 @@ class Network:
         rates: Mapping[str, str] | None = None,
         caches: Mapping[str, str] | None = None,
         uploads: Mapping[str, str] | None = None,
+        media: Mapping[str, str] | None = None,
     ) -> "Network":
-        """Any network, from each relay's users. Both are numbered in natural order."""
+        """Any network, from each relay's users. Both are numbered in natural order.
+
+        `rates` are those of the links to relays and to users. A user who has one, and is behind no
+        relay, is direct.
+        """
         members = _members(links)
-        rates = _texts_by_name("rates", rates, "100 Mbit/s")
-        caches = _texts_by_name("caches", caches, "50%")
-        uploads = _texts_by_name("uploads", uploads, "5 Mbit/s")
-        relays = natural_order(members)
-        users = natural_order(set().union(*members.values()))
+        rates = _texts_by_name("rates", rates, "100 Mbit/s", parse_rate)
+        caches = _texts_by_name("caches", caches, "50%", CacheSize.parse)
+        uploads = _texts_by_name("uploads", uploads, "5 Mbit/s", parse_upload)
+        media = _texts_by_name("media", media, "20 Mbit/s", parse_rate)
+        for relay in media.keys() - members.keys():
+            raise InputError(f"{quoted(relay)} has a medium but is not a relay")
+        behind = set().union(*members.values())
+        direct = rates.keys() - members.keys() - behind
+        _check_names(natural_order(members) + natural_order(behind | direct))
+        members |= {user: {user} for user in direct}
+        relays, users = natural_order(members), natural_order(behind | direct)
         if not 1 <= len(relays) <= MAX_RELAYS or len(users) > MAX_USERS:
             raise InputError(
-                f"a network has 1 to {MAX_RELAYS} relays and at most {MAX_USERS:,} users, "
-                f"not {len(relays)} and {len(users):,}"
+                f"a network has 1 to {MAX_RELAYS} links from the server and at most "
+                f"{MAX_USERS:,} users, not {len(relays)} and {len(users):,}"
             )
-        _check_names(relays + users)
         for relay in relays:
             if not members[relay]:
                 raise InputError(f"the relay {quoted(relay)} has no users")
-        for relay, rate in rates.items():
-            if relay not in members:
-                raise InputError(f"{quoted(relay)} has a rate but is not a relay")
-            parse_rate(rate)
         number = {user: index for index, user in enumerate(users)}
         for user in (*caches, *uploads):
             if user not in number:
                 raise InputError(f"the user {quoted(user)} has no relay")
-        for cache in caches.values():
-            CacheSize.parse(cache)
-        for upload in uploads.values():
-            parse_upload(upload)
         return cls(
             relays=tuple(relays),
             users=tuple(users),
@@ -127,7 +149,23 @@ class Network:
             rates=tuple(map(rates.get, relays)),
             caches=tuple(map(caches.get, users)),
             uploads=tuple(map(uploads.get, users)),
+            media=tuple(map(media.get, relays)),
+            user_rates=tuple(None if user in direct else rates.get(user) for user in users),
         )
+
+    @cached_property
+    def direct(self) -> frozenset[str]:
+        """The users who have a link of their own from the server."""
+        return frozenset(self.relays).intersection(self.users)
+
+    @cached_property
+    def relay_nodes(self) -> tuple[str, ...]:
+        """The relays that run as nodes."""
+        return tuple(name for name in self.relays if name not in self.direct)
+
+    @cached_property
+    def nodes(self) -> tuple[str, ...]:
+        return (SERVER, *self.relay_nodes, *self.users)
 
     @cached_property
     def relays_of(self) -> tuple[tuple[int, ...], ...]:
@@ -144,9 +182,9 @@ class Network:
     @cached_property
     def named_links(self) -> tuple[tuple[str, str], ...]:
         """Every link that leads down, as (from, to), the server's first."""
-        return tuple((SERVER, relay) for relay in self.relays) + tuple(
-            (self.relays[relay], self.users[user]) for relay, user in self.links
-        )
+        below = ((self.relays[relay], self.users[user]) for relay, user in self.links)
+        from_server = ((SERVER, relay) for relay in self.relays)
+        return (*from_server, *(link for link in below if link[0] not in self.direct))
 
     @cached_property
     def speeds(self) -> tuple[float, ...]:
@@ -168,23 +206,47 @@ class Network:
     @property
     def judged_by_time(self) -> bool:
         """Whether links differ in speed, so that the busiest need not be the last to finish."""
-        return self.unequal_rates or bool(self.upload_links)
+        return self.unequal_rates or self.has_other_limits
+
+    @property
+    def has_other_limits(self) -> bool:
+        """Whether anything but the server's links has a rate, which the paper's model lacks."""
+        return bool(self.upload_links) or self.resources.limits_copies
+
+    @cached_property
+    def resources(self) -> Resources:
+        return Resources(
+            self.relays,
+            self.users,
+            uplinks=self.upload_rates,
+            server_links=self.server_rates,
+            media=_bytes_per_s(self.media),
+            user_links=self.user_link_rates,
+        )
+
+    @cached_property
+    def user_link_rates(self) -> tuple[float | None, ...]:
+        """Bytes a second that reach each user, over all its relays together, if that is stated."""
+        return _bytes_per_s(self.user_rates)
 
     @cached_property
     def server_rates(self) -> tuple[float, ...]:
         """Bytes a second on each server link. A link with no rate counts as the fastest."""
         if self.measured:
             return self.measured[0]
-        stated = [parse_rate(rate) if rate else None for rate in self.rates]
-        fastest = max(filter(None, stated), default=parse_rate(DEFAULT_RATE))
-        return tuple(float((rate or fastest) / 8) for rate in stated)
+        stated = _bytes_per_s(self.rates)
+        fastest = max(filter(None, stated), default=float(parse_rate(DEFAULT_RATE) / 8))
+        return tuple(rate or fastest for rate in stated)
 
     @cached_property
     def upload_rates(self) -> tuple[float, ...]:
         """Bytes a second that each user may send, over all its relays together. 0 is none."""
         if self.measured:
             return self.measured[1]
-        typed = [own or self.upload or "0" for own in self.uploads]
+        typed = [
+            "0" if name in self.direct else own or self.upload or "0"
+            for name, own in zip(self.users, self.uploads, strict=True)
+        ]
         rates = {text: float(parse_upload(text) / 8) for text in set(typed)}
         return tuple(rates[text] for text in typed)
 
@@ -272,13 +334,22 @@ def _members(links: object) -> dict[str, set[str]]:
     return members
 
 
-def _texts_by_name(what: str, given: object, example: str) -> Mapping[str, str]:
+def _bytes_per_s(typed: Sequence[str | None]) -> tuple[float | None, ...]:
+    rates = {text: float(parse_rate(text) / 8) if text else None for text in set(typed)}
+    return tuple(map(rates.__getitem__, typed))
+
+
+def _texts_by_name(
+    what: str, given: object, example: str, check: Callable[[str], object]
+) -> Mapping[str, str]:
     if given is None:
         return {}
     if not isinstance(given, Mapping) or not all(
         isinstance(name, str) and isinstance(text, str) for name, text in given.items()
     ):
         raise InputError(f"{what} must map names to text, such as {example!r}; not {given!r}")
+    for text in given.values():
+        check(text)
     return given
 
 

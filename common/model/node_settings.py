@@ -25,7 +25,7 @@ def settings_of(node: str, config: Config) -> dict[str, Any]:
         unread, cache = _SERVERS_TUNING | _USERS_TUNING, None
     else:
         users = [node]
-        dialled = [name for name, relay in config.relays.items() if node in relay.users]
+        dialled = [name for name, relay in config.relays.items() if node in relay.users] or [SERVER]
         unread, cache = _SERVERS_TUNING, stated_cache(node, config)
     tables = {user: config.users.get(user) for user in users}
     return {

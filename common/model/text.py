@@ -33,6 +33,10 @@ def suggestion(word: str, known: Iterable[str], most: int = 8) -> str:
     return f"choose from {', '.join(map(quoted, options[:most]))}{more}"
 
 
+def human_rate(bytes_per_s: float) -> str:
+    return f"{bytes_per_s * 8 / 1e6:,.2f}".rstrip("0").rstrip(".") + " Mbit/s"
+
+
 def natural_order(names: Iterable[str]) -> list[str]:
     """Sorted so that `user-2` comes before `user-10`."""
     from natsort import natsorted  # Imported late: relays and users never sort names.

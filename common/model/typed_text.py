@@ -1,6 +1,7 @@
 """Read a text file that a person typed, whichever editor or spreadsheet saved it."""
 
 import codecs
+import re
 from pathlib import Path
 
 from srds.common.model.errors import InputError
@@ -13,6 +14,27 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+
+
+class TomlValueError(InputError):
+    """A fault at the `place` that these keys lead to."""
+
+    def __init__(self, place: tuple[str, ...], cause: str) -> None:
+        super().__init__(cause)
+        self.place = place
+
+    def in_file(self, path: Path, text: str) -> InputError:
+        """TOML parsers keep no positions, so the line is found by looking for each key in turn.
+        A table's name is sought in a heading first, since a relay's list may have it too."""
+        lines, line = [one.partition("#")[0] for one in text.split("\n")], 0
+        words = [rf"(?<![\w-]){re.escape(key)}(?![\w-])" for key in self.place]
+        heading = r"^\s*\[\s*" + r"\W+".join(words[:2])
+        has_heading = any(re.search(heading, one, re.I) for one in lines)
+        for pattern in (heading, *words[2:]) if has_heading else words:
+            found = (n for n in range(line, len(lines)) if re.search(pattern, lines[n], re.I))
+            line = next(found, line)
+        where = f", line {line + 1}, at {quoted('.'.join(self.place))}" if self.place else ""
+        return InputError(f"{quoted(path)}{where}: {self}")
 
 
 def read_text(path: Path) -> str:

@@ -35,7 +35,7 @@ class Keys(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
 def make_keys(network: Network, existing: dict[str, Keys] | None = None) -> dict[str, Keys]:
     """Keys for every node. Nodes of `existing` keep their secrets and learn new neighbours."""
     kept = existing or {}
-    nodes = (SERVER, *network.relays, *network.users)
+    nodes = network.nodes
     secrets = {node: kept[node].secret if node in kept else os.urandom(32) for node in nodes}
     public = {node: bytes(PrivateKey(secret).public_key) for node, secret in secrets.items()}
     signing = (kept[SERVER].signing if SERVER in kept else None) or os.urandom(32)
@@ -57,7 +57,7 @@ def make_keys(network: Network, existing: dict[str, Keys] | None = None) -> dict
 
 def provide_keys(network: Network, folder: Path) -> None:
     """Give each node a key file in `folder/<node>/`. No secret that exists is ever replaced."""
-    nodes = (SERVER, *network.relays, *network.users)
+    nodes = network.nodes
     existing = {n: read_keys(folder / n) for n in nodes if (folder / n / KEY_FILE).exists()}
     for node, keys in make_keys(network, existing).items():
         if keys != existing.get(node):

@@ -38,6 +38,9 @@ class Loop:
             flushed_at = node.now if pause else flushed_at
             node.dropped_frames += self._transport.refused
             self._transport.refused = 0
+            if self._transport.hung_up:
+                self._transport.hung_up = False
+                node.on_hung_up()
             diagnosis.look()
             for _ in range(self._calls.qsize()):  # Later calls wait, so that the node gets a turn.
                 self._calls.get()()

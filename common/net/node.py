@@ -15,16 +15,20 @@ from typing import Protocol
 
 from srds.common.model.packing import Buffer, FormatError
 from srds.common.model.settings import Tuning
+from srds.common.net.liveness import Liveness
 from srds.common.wire.envelope import WireVersionError, decode, encode
 from srds.common.wire.fill_messages import Pages
 from srds.common.wire.messages import (
+    Alive,
     AskUpload,
     ByteCounts,
     Credit,
     Credited,
     Data,
     Hello,
+    Offer,
     Over,
+    Report,
     Reset,
     WireMessage,
 )
@@ -38,7 +42,10 @@ Chore = Iterator[None]
 _PROBLEM_SHOWN_S = 60.0
 _DROPS_LOGGED = 10
 _MAY_BE_FILLING, _OF_DOWNLOADS = (Data, Upload, Over, Pages), (Data, Upload, Over, Passing)
+_HEARTBEATS = (Offer, Report, Alive)
 _TIMEOUTS_PER_FRAME = 12
+_RETELL_S = 600.0  # Even an idle link then carries a whole heartbeat, with the server's time.
+_PROBE_BEATS = 2
 _CREDIT_DELAY_S, _SMALL_BYTES = 0.03, 48 << 10
 _CREDIT_BYTES, _CREDIT_BYTES_PER_S = 1 << 20, 1e7
 
@@ -60,15 +67,18 @@ class Wires(Protocol):
 
 @dataclass
 class Link:
-    """`route` and everything below it last for one session, and the rest for the node's life."""
+    """`route` and everything below it last for one session, and the rest for the node's life.
+    A session that has ended is `in_doubt_until` this time: the other end may only be restarting."""
 
     peer: str
     dialled: bool
     sent: ByteCounts = field(default_factory=ByteCounts)
     received: ByteCounts = field(default_factory=ByteCounts)
+    in_doubt_until: float = 0.0
     route: bytes | None = None
     up: bool = False
-    heard_at: float = 0.0
+    liveness: Liveness = field(default_factory=Liveness)
+    told: object = None  # What the last heartbeat said.
     next_out: int = 0
     next_in: int = 0
     frames_out: int = 0  # Those that need credit.
@@ -100,7 +110,7 @@ class Node(ABC):
         self._wires, self._needs_checksums = wires, not wires.is_authenticated
         self._problems: dict[str, tuple[str, float]] = {}
         self._beat_at = self._tend_at = 0.0
-        self._must_dial = False
+        self._must_dial, self._probes_left = False, 0
         self._broken: set[str] = set()
 
     @abstractmethod
@@ -162,6 +172,7 @@ class Node(ABC):
         if now >= self._beat_at:
             self._beat_at = now + self.tuning.beat_s
             self.heartbeat()
+            self._keep_links_alive()
         if self._must_dial:
             pause = min(pause, self._tend_at - now)
         return 0.0 if self.chores or self._broken else max(0.0, min(pause, self._beat_at - now))
@@ -179,7 +190,7 @@ class Node(ABC):
                 if isinstance(message, Credited):
                     link.frames_in += 1
                     link.owe_credit(len(payload), now)
-                if not isinstance(message, Hello):
+                if not isinstance(message, (Hello, Alive)):
                     self.on_message(peer, message, payload)
         except WireVersionError as error:
             self.dropped_frames += 1
@@ -195,6 +206,20 @@ class Node(ABC):
         """A message for a link that is down is lost; the protocol asks again."""
         if (link := self.links.get(peer)) and link.up:
             self._transmit(link, message, payload)
+
+    def send_heartbeat(self, peer: str, message: Offer | Report, gist: object = None) -> None:
+        """On an idle link, only if it tells of a problem or has changed. Give its `gist` if it has
+        counters or times whose change is no news."""
+        if (link := self.links[peer]).up:
+            told = (gist or message, self.now // _RETELL_S)
+            is_busy = link.liveness.is_busy(self.now, self.tuning.link_timeout_s)
+            if is_busy or told != link.told or message.problem:
+                link.told = told
+                self._transmit(link, message, b"")
+
+    def on_hung_up(self) -> None:
+        """A node below has closed its connection. Only a message to each can show which."""
+        self._probes_left = _PROBE_BEATS
 
     def on_unreachable(self, route: bytes) -> None:
         """What was sent on this route could not leave."""
@@ -228,22 +253,34 @@ class Node(ABC):
         self.send(peer, credit(link.frames_in))
         return math.inf
 
+    def _keep_links_alive(self) -> None:
+        probing, self._probes_left = self._probes_left > 0, max(0, self._probes_left - 1)
+        for link in self.links.values():
+            must_probe = probing and link.liveness.sent_at < self.now
+            if link.up and (
+                must_probe or link.liveness.must_speak(self.now, self.tuning.link_timeout_s)
+            ):
+                self._transmit(link, Alive(), b"")
+
     def _tend_links(self) -> None:
         """End the sessions that have failed. Four times in a heartbeat, dial for new ones."""
         for link in self.links.values():
-            if (silent := self._is_silent(link)) or link.peer in self._broken:
-                self._end_session(link, "it is silent" if silent else "it cannot be reached")
+            if self._is_silent(link):
+                self._end_session(link, "it is silent", may_be_restarting=False)
+            elif link.peer in self._broken:
+                self._end_session(link, "it cannot be reached")
         if self.now >= self._tend_at:
             self._tend_at, self._must_dial = self.now + self.tuning.beat_s / 4, False
             for link in self.links.values():
                 if link.dialled and not link.route:
-                    link.route, link.heard_at = self._wires.dial(link.peer), self.now
+                    link.route, link.liveness = self._wires.dial(link.peer), Liveness(self.now)
                     self._transmit(link, Hello(), b"")
 
     def _is_silent(self, link: Link) -> bool:
         """On a link that has suddenly become slow, one frame can take longer than the timeout, and
         the heartbeats wait behind it. The link lives on for a while if its bytes keep coming."""
-        timeout_s, unheard_s = self.tuning.link_timeout_s, self.now - link.heard_at
+        timeout_s = self.tuning.link_timeout_s
+        unheard_s = link.liveness.overdue_s(self.now, timeout_s)
         if not link.route or unheard_s <= timeout_s:
             return False
         patient = link.up and unheard_s <= _TIMEOUTS_PER_FRAME * timeout_s
@@ -253,6 +290,9 @@ class Node(ABC):
         frames = encode(link.next_out, message, payload, checked=self._needs_checksums)
         link.next_out += 1
         link.frames_out += isinstance(message, Credited)
+        link.liveness.sent_at = self.now
+        if not isinstance(message, _HEARTBEATS):
+            link.liveness.on_used(self.now, self.tuning.link_timeout_s)
         if link.route and self._wires.send(link.route, frames):
             _count(link.sent, message, frames)
         else:
@@ -264,7 +304,7 @@ class Node(ABC):
                 self._wires.send(route, encode(0, Reset()))
                 return False
             self._end_session(link, "it connected again")
-            link.route = route
+            link.route, link.liveness = route, Liveness(self.now)
         if route != link.route:
             return False
         if sequence != link.next_in or isinstance(message, Reset):
@@ -272,7 +312,9 @@ class Node(ABC):
             if not link.dialled:
                 self._wires.send(route, encode(0, Reset()))
             return False
-        link.next_in, link.heard_at = sequence + 1, self.now
+        if not isinstance(message, _HEARTBEATS):
+            link.liveness.on_used(self.now, self.tuning.link_timeout_s)
+        link.next_in, link.liveness.heard_at = sequence + 1, self.now
         if not link.up:
             link.up = True
             self.withdraw_complaint(link.peer)
@@ -281,13 +323,14 @@ class Node(ABC):
             self.beat_soon()
         return True
 
-    def _end_session(self, link: Link, why: str) -> None:
+    def _end_session(self, link: Link, why: str, *, may_be_restarting: bool = True) -> None:
         was_up = link.up
-        link.route, link.up = None, False
+        link.route, link.up, link.told = None, False, None
         link.next_in = link.next_out = link.frames_in = link.frames_out = link.uncredited = 0
         self._broken.discard(link.peer)
         self._must_dial |= link.dialled
         if was_up:
+            link.in_doubt_until = self.now + self.tuning.link_timeout_s * may_be_restarting
             self.log.warning("the link to %s is down: %s", link.peer, why)
             self.on_link(link.peer, False)
             self.beat_soon()

@@ -89,13 +89,14 @@ class Transport:
         keys: Keys | None,
     ) -> None:
         self.refused = self.turned_away = 0
+        self.hung_up = False  # A node below has closed its connection.
         self.contacts: dict[str, Contact] = {}
         self._name, self.addresses, self._keys = name, addresses, keys
         self._resolver = Resolver()
         self._context = zmq.Context()
         self._poller = zmq.Poller()
         self._bundles: dict[bytes, MessageBundle] = {}  # By route.
-        self._unanswered: list[bytes] = []  # Routes whose peer hung up before it said a word.
+        self._closed_routes: list[bytes] = []  # Routes whose peer has hung up.
         self._dealers: dict[bytes, zmq.Socket[bytes]] = {}
         self._dialled: dict[zmq.Socket[bytes], _Attempt] = {}
         self._monitored: dict[zmq.Socket[bytes], zmq.Socket[bytes]] = {}  # By their monitors.
@@ -169,7 +170,7 @@ class Transport:
     def flush(self) -> list[bytes]:
         """Returns the routes that are gone or full."""
         bundles, self._bundles = self._bundles, {}
-        gone, self._unanswered = self._unanswered, []
+        gone, self._closed_routes = self._closed_routes, []
         return gone + [
             route for route, one in bundles.items() if not self._send_now(route, [one.packed()])
         ]
@@ -265,13 +266,13 @@ class Transport:
     def _note_event(self, monitor: "zmq.Socket[bytes]") -> None:
         event, detail = _EVENT.unpack(monitor.recv_multipart()[0])
         if not (attempt := self._dialled.get(self._monitored[monitor])):
-            self.turned_away += detail in _WRONG_KEYS
+            self.hung_up |= event == zmq.EVENT_DISCONNECTED
+            self.turned_away += event != zmq.EVENT_DISCONNECTED and detail in _WRONG_KEYS
         elif event == zmq.EVENT_DISCONNECTED:
             attempt.descriptor = None
-            # The peer may have taken the greeting with it, as in a reload. ZeroMQ would connect
-            # again, and then both ends would wait for the other to speak.
-            if attempt.contact == Contact.ADMITTED:
-                self._unanswered.append(attempt.route)
+            # ZeroMQ would connect again, and then both ends would wait for the other to speak.
+            if attempt.contact >= Contact.ADMITTED:
+                self._closed_routes.append(attempt.route)
         else:
             # If ZeroMQ connects again after an answer, the new connection has no session.
             if event == zmq.EVENT_CONNECTED and attempt.contact < Contact.ANSWERED:
@@ -280,7 +281,7 @@ class Transport:
 
     def _bind(self, listener: socket.socket) -> None:
         self._router = router = self._monitored_socket(
-            zmq.ROUTER, zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
+            zmq.ROUTER, zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_DISCONNECTED
         )
         router.router_mandatory = router.router_handover = 1
         if self._keys:

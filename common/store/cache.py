@@ -100,6 +100,10 @@ class Cache:
     def stamp(self, key: bytes) -> bytes:
         return self._stamps.get(key, b"")
 
+    def has_any_of(self, key: bytes) -> bool:
+        """Whether it has an entry for the file, under whatever stamp."""
+        return key in self.held or key in self._former or key.hex() in self._found
+
     def has_whole(self, entry: Entry) -> bool:
         return self.held.get(entry.key, -1) >= entry.size
 

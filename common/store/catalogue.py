@@ -97,6 +97,12 @@ class Entry(Struct, frozen=True, array_like=True, gc=False):
         """Eight bytes that change whenever the stripes or their codes do."""
         return _layout_id(self.stripe_bytes, self.stripe_codes, self.codes)
 
+    def stamped(self, stamp: bytes) -> bytes:
+        """A tier's stamp, made to change with the stripes too."""
+        if stamp and self.stripe_bytes:
+            return blake3(b"%s%d" % (stamp, self.stripe_bytes)).digest(8)
+        return stamp
+
     def stripe_at(self, position: int) -> Stripe:
         """The stripe that holds this byte, or the last if the file is shorter."""
         index = position // self.stripe_bytes if self.stripe_bytes else 0
@@ -134,6 +140,19 @@ class Tier(Struct, frozen=True, array_like=True):
     shares: dict[Name, str]
     stamps: dict[Name, Annotated[bytes, Meta(max_length=16)]]
     name: TierName = "coded"
+
+
+class Site(Struct, frozen=True, array_like=True):
+    """A user who chooses some of what it caches. It holds the files of its `pin` whole.
+
+    A `lone` one gains nothing from coding, so it holds whole files of its own choice, and takes the
+    tiers only as advice. It was `measured` to be so, unless that follows from the configuration.
+    """
+
+    user: Name
+    pin: tuple[str, ...] = ()
+    lone: bool = False
+    measured: bool = False
 
 
 class Origin(Struct, frozen=True):
@@ -176,6 +195,7 @@ class Catalogue:
     ) -> None:
         self.serial, self.numbers, self.stripe_bytes = serial, 0, 0
         self.tiers: dict[int, Tier] = {}
+        self.sites: dict[str, Site] = {}
         self.scope, self.signature = Scope(), b""
         self.by_name = Layered((entry.name, entry) for entry in entries)
         self.by_key = Layered((entry.key, entry) for entry in self.by_name.values())
@@ -238,13 +258,13 @@ class Catalogue:
     def tier_name(self, entry: Entry) -> TierName:
         return self.tiers[entry.tier].name if entry.tier in self.tiers else "none"
 
+    def is_lone(self, node: str) -> bool:
+        return node in self.sites and self.sites[node].lone
+
     def stamp(self, node: str, entry: Entry) -> bytes:
-        """What names the node's part of this file. It is empty if the node has none."""
+        """What names the node's part of this file. It is empty if its tier gives the node none."""
         tier = self.tiers.get(entry.tier)
-        stamp = tier.stamps.get(node, b"") if tier else b""
-        if stamp and entry.stripe_bytes:
-            return blake3(b"%s%d" % (stamp, entry.stripe_bytes)).digest(8)
-        return stamp
+        return entry.stamped(tier.stamps.get(node, b"") if tier else b"")
 
     def copy(self) -> "Catalogue":
         """A draft of the next version. It shares the entries, so it is cheap at any size."""
@@ -252,5 +272,5 @@ class Catalogue:
         new.numbers, new.stripe_bytes, new.tiers = self.numbers, self.stripe_bytes, self.tiers
         new.by_name, new.by_key = self.by_name.copy(), self.by_key.copy()
         new.absent, new.total_bytes = self.absent.copy(), self.total_bytes
-        new.scope, new.heads = self.scope, self.heads.copy()
+        new.scope, new.sites, new.heads = self.scope, self.sites, self.heads.copy()
         return new

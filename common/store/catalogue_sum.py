@@ -36,7 +36,8 @@ def signed_part(catalogue: Catalogue, total: int) -> bytes:
     tiers = [catalogue.tiers[tier] for tier in sorted(catalogue.tiers)]
     numbers = catalogue.serial, catalogue.numbers, catalogue.stripe_bytes
     scope = unpack(pack(catalogue.scope), Scope)
-    return pack(("catalogue", numbers, tiers, scope, total.to_bytes(_SUM_BYTES)))
+    sites = list(catalogue.sites.values())
+    return pack(("catalogue", numbers, tiers, scope, sites, total.to_bytes(_SUM_BYTES)))
 
 
 def _items(

@@ -1,6 +1,6 @@
 """A change of the catalogue, in signed pages. A whole catalogue is a change from nothing."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Annotated, Final, Literal
 
 from msgspec import Meta, Struct
@@ -8,21 +8,22 @@ from msgspec.structs import replace
 
 from srds.common.model.packing import Buffer, FormatError, pack, unpack
 from srds.common.origin.head import Head, HeadId
-from srds.common.store.catalogue import Catalogue, Entry, Scope, Tier, in_order
+from srds.common.store.catalogue import Catalogue, Entry, Scope, Site, Tier, in_order
 from srds.common.wire.fields import Count, Key
 from srds.common.wire.signing import SIGNATURE_BYTES, is_signed, sign
+from srds.common.wire.squeezing import expand, squeeze
 
 FORMAT: Final = 4
 _PAGE_ITEMS = 1000  # A node reads a page within one step of its loop.
 _MAX_PAGES = 1000
 
 
-class Change(Struct, frozen=True, gc=False):
+class Change(Struct, frozen=True, gc=False, omit_defaults=True):
     """What makes the catalogue `serial` of the catalogue `base`, or page `page` of that.
 
     A name in `unsettled` keeps its entry, and one in `settled` is unsettled no more. A key is in
-    at most one of `entries`, `absent` and `dropped`. `tiers` and `scope` are None if unchanged.
-    Each of `heads` replaces any with its id, and `removed_heads` are ids. `signature` is
+    at most one of `entries`, `absent` and `dropped`. `tiers`, `sites` and `scope` are None if
+    unchanged. Each of `heads` replaces any with its id, and `removed_heads` are ids. `signature` is
     that of the whole catalogue which results.
 
     In format 2, a name lost its entry when it became unsettled, and settled by getting one.
@@ -46,6 +47,7 @@ class Change(Struct, frozen=True, gc=False):
     heads: tuple[Head, ...] = ()
     removed_heads: tuple[HeadId, ...] = ()
     signature: Annotated[bytes, Meta(max_length=SIGNATURE_BYTES)] = b""
+    sites: tuple[Site, ...] | None = None
 
     @property
     def items(self) -> int:
@@ -58,6 +60,7 @@ class Change(Struct, frozen=True, gc=False):
                 self,
                 tiers=None if page else self.tiers,
                 scope=None if page else self.scope,
+                sites=None if page else self.sites,
                 entries=self.entries[part],
                 unsettled=self.unsettled[part],
                 settled=self.settled[part],
@@ -86,6 +89,8 @@ class Change(Struct, frozen=True, gc=False):
         draft.stripe_bytes, draft.signature = self.stripe_bytes, self.signature
         if self.tiers is not None:
             draft.tiers = {tier.id: tier for tier in self.tiers}
+        if self.sites is not None:
+            draft.sites = {site.user: site for site in self.sites}
         draft.scope = self.scope or draft.scope
         names = [entry.name for entry in self.entries]
         keys = [entry.digest[:16] for entry in self.entries]
@@ -139,6 +144,7 @@ def whole_pages(catalogue: Catalogue) -> Iterator[Change]:
             stripe_bytes=catalogue.stripe_bytes,
             tiers=None if page else tiers,
             scope=None if page else catalogue.scope,
+            sites=None if page else tuple(catalogue.sites.values()),
             entries=tuple(catalogue.by_name[name] for name in names[part]),
             unsettled=tuple(unsettled[part]),
             absent=tuple(catalogue.absent[key] for key in keys[part]),
@@ -154,15 +160,24 @@ def _parts(items: int) -> list[slice]:
     return [slice(first, first + _PAGE_ITEMS) for first in range(0, items or 1, _PAGE_ITEMS)]
 
 
-def seal(page: Change, signing_key: bytes | None) -> bytes:
-    """A signature, then the page."""
-    body = pack(page)
+def sealed_pages(pages: Iterable[Change], signing_key: bytes | None) -> Iterator[bytes]:
+    """Each is a signature, then one long page or many short ones, compressed. A neighbour has no
+    key, so what it sends counts only as a part of a whole catalogue that is signed."""
+    run: list[Change] = []
+    items = 0
+    for page in pages:
+        run.append(page)
+        if (items := items + page.items + 1) >= _PAGE_ITEMS:
+            yield _seal(run, signing_key)
+            run, items = [], 0
+    if run:
+        yield _seal(run, signing_key)
+
+
+def _seal(run: list[Change], signing_key: bytes | None) -> bytes:
+    """A node keeps only the last of these versions, so only that needs its own signature."""
+    body = squeeze(pack([*(replace(page, signature=b"") for page in run[:-1]), run[-1]]))
     return sign(body, signing_key) + body
-
-
-def unsigned(page: Change) -> bytes:
-    """As a neighbour sends it. It counts only as a part of a whole catalogue that is signed."""
-    return seal(page, None)
 
 
 def verified(sealed: Buffer, verify_key: bytes | None) -> bytes:
@@ -177,5 +192,5 @@ def read_page(data: Buffer) -> Change:
     return unpack(data, Change)
 
 
-def unseal(sealed: Buffer, verify_key: bytes | None) -> Change:
-    return read_page(verified(sealed, verify_key))
+def unseal(sealed: Buffer, verify_key: bytes | None) -> list[Change]:
+    return unpack(expand(verified(sealed, verify_key)), list[Change])

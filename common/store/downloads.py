@@ -1,7 +1,6 @@
-"""The finished and unfinished stripes that a user has fetched, kept under a limit of their own."""
+"""The finished and unfinished stripes that a user has fetched."""
 
-import contextlib
-from collections import Counter, OrderedDict
+from collections import OrderedDict
 from collections.abc import Callable, Iterable
 
 from srds.common.model.intervals import Range
@@ -9,6 +8,7 @@ from srds.common.model.lru import Lru
 from srds.common.model.packing import Buffer
 from srds.common.store.cache import NotCachedError
 from srds.common.store.catalogue import Entry, Stripe
+from srds.common.store.download_room import DownloadRoom, key_of
 from srds.common.store.partial import PARTIAL
 from srds.common.store.partial_stripe import JOURNAL, PartialStripe
 from srds.common.store.storage import Folder
@@ -20,42 +20,34 @@ MEMORY_BYTES = 48 << 20
 SMALL_STRIPE_BYTES = 16 << 20
 _DISK_BLOCK_BYTES = 4096  # Common file systems give even the smallest file this much.
 _OPEN_ON_DISK = 128  # The journal of any other stripe is read again when it is needed.
-_KEY_CHARACTERS = 32
 
 
 class Downloads:
-    """The least recently used go first. A pinned stripe stays, even beyond the limit.
+    """Its `room` says which stripes go.
 
     A small stripe is rebuilt in memory, and written when it is finished, if it is to be kept.
-    When memory runs short, the oldest move to the disk as they are. A stripe counts towards the
-    limit wherever it lies. `room_bytes` is the limit with what has been borrowed besides.
-    Methods that open or write a stripe may raise OSError.
+    When memory runs short, the oldest move to the disk as they are. A stripe takes room wherever
+    it lies. Methods that open or write a stripe may raise OSError.
     """
 
     def __init__(self, folder: Folder, limit_bytes: int) -> None:
-        self.limit_bytes = limit_bytes
+        self.room = room = DownloadRoom(limit_bytes)
         self.whole = WholeStripes(folder)
         self._folder = folder
-        self._borrowed_bytes = 0
         self._on_disk = Lru[str, PartialStripe](_OPEN_ON_DISK)
         self._in_memory: OrderedDict[str, PartialStripe] = OrderedDict()
-        self._sizes: OrderedDict[str, int] = OrderedDict()
-        self._pins: Counter[str] = Counter()
-        self._total_bytes = self._memory_bytes = 0
+        self._memory_bytes = 0
         found = {name: one for name in folder.names() if (one := folder.fingerprint(name))}
         for name in sorted(found, key=lambda name: found[name][1]):
             stem = name.partition(".")[0]
-            self._note(stem, self._sizes.get(stem, 0) + _disk_bytes(found[name][0]))
+            room.note(stem, room.sizes.get(stem, 0) + _disk_bytes(found[name][0]))
             self.whole.add(name)
-        self._trim()
+        for key in dict.fromkeys(map(key_of, room.sizes)):  # Each was asked for at least once.
+            room.order.on_requested(key, 1.0, 0)
 
-    @property
-    def room_bytes(self) -> int:
-        return self.limit_bytes + self._borrowed_bytes
-
-    def borrow(self, size: int) -> None:
-        """Use this much more than the limit, until the next call."""
-        self._borrowed_bytes = size
+    def borrow(self, spare_bytes: int) -> None:
+        """Use this much of the cache's room too, until the next call."""
+        self.room.spare_bytes = spare_bytes
         self._trim()
 
     def is_finished(self, stripe: Stripe) -> bool:
@@ -66,17 +58,18 @@ class Downloads:
         """The addresses that have come of a stripe that is not finished on the disk."""
         name = stripe_name(stripe.id)
         return (
-            list(self.open(stripe).known) if name in self._sizes and name not in self.whole else []
+            list(self.open(stripe).known)
+            if name in self.room.sizes and name not in self.whole
+            else []
         )
 
     def keys(self) -> set[str]:
         """In hex, those of the files of which anything is here."""
-        return {name[:_KEY_CHARACTERS] for name in self._sizes}
+        return {key_of(name).hex() for name in self.room.sizes}
 
     def touch(self, stripe: StripeId) -> None:
         """Count the stripe as just used."""
-        if (name := stripe_name(stripe)) in self._sizes:
-            self._sizes.move_to_end(name)
+        self.room.touch(stripe_name(stripe))
 
     def opened(self, stripe: Stripe) -> PartialStripe | None:
         found = self._in_memory.get(name := stripe_name(stripe.id)) or self._on_disk.get(name)
@@ -85,15 +78,15 @@ class Downloads:
     def open(self, stripe: Stripe) -> PartialStripe:
         """The stripe, begun if nothing of it is here. It is valid until the next call."""
         if found := self.opened(stripe):
-            self._sizes.move_to_end(found.name)
+            self.room.touch(found.name)
             if found.in_memory:
                 self._in_memory.move_to_end(found.name)
             return found
         other = self._in_memory.get(name := stripe_name(stripe.id))
         self._close(name)
-        begun = name in self._sizes and self._folder.fingerprint(name + PARTIAL)
+        begun = name in self.room.sizes and self._folder.fingerprint(name + PARTIAL)
         if begun or stripe.address_space > SMALL_STRIPE_BYTES:
-            self._note(name, _unfinished_disk_bytes(stripe))
+            self.room.note(name, _unfinished_disk_bytes(stripe))
             self._trim(sparing=name)
             return self._on_disk.put(name, PartialStripe(self._folder, stripe, in_memory=False))
         opened = self._open_in_memory(stripe)
@@ -109,7 +102,7 @@ class Downloads:
             return
         opened.finish(opened.stripe.size)
         self._on_disk.discard(opened.name)
-        self._note(opened.name, _disk_bytes(opened.stripe.size))
+        self.room.note(opened.name, _disk_bytes(opened.stripe.size))
         self.whole.add(opened.name)
 
     def read(self, stripe: Stripe, offset: int, length: int) -> Buffer:
@@ -127,7 +120,7 @@ class Downloads:
             raise NotCachedError
 
     def pin(self, stripe: Stripe) -> None:
-        self._pins[name := stripe_name(stripe.id)] += 1
+        self.room.pins[name := stripe_name(stripe.id)] += 1
         if name in self._in_memory:
             self._in_memory[name].spent = False
         self.touch(stripe.id)
@@ -135,13 +128,13 @@ class Downloads:
     def unpin(self, stripe: Stripe, *, keep: bool) -> None:
         """A stripe that is not worth keeping is the first to make room."""
         name = stripe_name(stripe.id)
-        self._pins[name] -= 1
-        if self._pins[name]:
+        self.room.pins[name] -= 1
+        if self.room.pins[name]:
             return
-        del self._pins[name]
+        del self.room.pins[name]
         opened = self._in_memory.get(name)
-        # While most of the room is borrowed, it is for the bytes that no neighbour has.
-        replaceable = self._borrowed_bytes > self.limit_bytes and opened and opened.helped
+        if opened and opened.helped:
+            self.room.on_copied_from_neighbours(name)
         if not opened or name in self.whole:
             self._close(name)
         elif not opened.fetched_bytes:  # The cache has all that it has.
@@ -149,8 +142,8 @@ class Downloads:
         elif not keep:
             opened.spent = True
             self._in_memory.move_to_end(name, last=False)
-        if (replaceable or not keep) and name in self._sizes:
-            self._sizes.move_to_end(name, last=False)
+        if not keep:
+            self.room.dispense_with(name)
         self._trim()
 
     def discard(self, stripe: StripeId) -> None:
@@ -158,17 +151,15 @@ class Downloads:
 
     def retain(self, keeps: Callable[[bytes], bool]) -> None:
         """Remove what belongs to a file whose key is not one to keep, unless it is being read."""
-        for name in [name for name in self._sizes if name not in self._pins]:
-            with contextlib.suppress(ValueError):
-                if keeps(bytes.fromhex(name[:_KEY_CHARACTERS])):
-                    continue
-            self._remove(name)
+        for name in [name for name in self.room.sizes if name not in self.room.pins]:
+            if not keeps(key_of(name)):
+                self._remove(name)
 
     def _open_in_memory(self, stripe: Stripe) -> PartialStripe:
         name, size = stripe_name(stripe.id), _disk_bytes(stripe.address_space)
         while self._in_memory and self._memory_bytes + size > MEMORY_BYTES:
             self._free_memory(next(iter(self._in_memory.values())))
-        self._note(name, size)
+        self.room.note(name, size)
         self._trim(sparing=name)
         self._in_memory[name] = opened = PartialStripe(self._folder, stripe, in_memory=True)
         self._memory_bytes += size
@@ -189,29 +180,17 @@ class Downloads:
             else:
                 opened.move_to_disk()
                 self._close(name)
-                self._note(name, _unfinished_disk_bytes(opened.stripe))
+                self.room.note(name, _unfinished_disk_bytes(opened.stripe))
                 self._on_disk.put(name, opened)
         except OSError:
-            if name in self._pins:
+            if name in self.room.pins:
                 self._in_memory.move_to_end(name)
                 raise
             self._remove(name)
 
     def _trim(self, sparing: str = "") -> None:
-        if self._total_bytes <= (room := self.room_bytes):
-            return
-        # A stripe that is larger than the whole limit does not push out the others.
-        sizes = (self._sizes.get(name, 0) for name in {sparing, *self._pins})
-        beyond = sum(size for size in sizes if size > room)
-        while self._total_bytes - beyond > room:
-            spare = (name for name in self._sizes if name not in self._pins and name != sparing)
-            if not (name := next(spare, None)):
-                return
+        for name in self.room.in_excess(sparing):
             self._remove(name)
-
-    def _note(self, name: str, size: int) -> None:
-        self._total_bytes += size - self._sizes.pop(name, 0)
-        self._sizes[name] = size
 
     def _close(self, name: str) -> None:
         self._on_disk.discard(name)
@@ -224,7 +203,7 @@ class Downloads:
                 self._folder.remove(name + suffix)
         self._close(name)
         self.whole.discard(name)
-        self._total_bytes -= self._sizes.pop(name, 0)
+        self.room.forget(name)
 
 
 def _disk_bytes(size: int) -> int:

@@ -50,7 +50,8 @@ class _Batch:
 
 
 class Filler:
-    """`is_fetching` says whether more of a file is about to be among the downloads."""
+    """`is_fetching` says whether more of a file is about to be among the downloads, and
+    `is_whole` whether the node is to hold all of it, whatever its tier."""
 
     def __init__(
         self,
@@ -58,10 +59,11 @@ class Filler:
         replica: Replica,
         shortfall: Shortfall,
         is_fetching: Callable[[bytes], bool],
+        is_whole: Callable[[bytes], bool],
     ) -> None:
         self._node, self._replica, self._shortfall = node, replica, shortfall
         self._cache, self._fetcher = replica.store.cache, replica.fetcher
-        self._is_fetching = is_fetching
+        self._is_fetching, self._is_whole = is_fetching, is_whole
         self._drafting = Drafting(node, replica, self._on_filled, self._on_failed)
         self._queue = FillQueue(node, self._cache, shortfall)
         self._batches: list[_Batch] = []
@@ -70,9 +72,10 @@ class Filler:
     def stuck(self) -> bool:
         return self._queue.stuck
 
-    def on_assigned(self, key: bytes, entry: Entry | None) -> None:
-        """`entry` is what the cache now lacks of this file, or None if it lacks nothing."""
-        self._leave_batches(key, unless_number=entry.number if entry else None)
+    def on_assigned(self, key: bytes, entry: Entry | None, *, another_part: bool = False) -> None:
+        """`entry` is what the cache now lacks of this file, or None if it lacks nothing. If it is
+        to hold `another_part` than before, what has been asked for is of no use."""
+        self._leave_batches(key, entry.number if entry and not another_part else None)
         self._queue.forget(key)
         if not entry:
             self._drafting.mismatched.pop(key, None)
@@ -128,7 +131,8 @@ class Filler:
             return
 
         def ask(number: int) -> AskIndexes:
-            return AskIndexes(self._node.name, number, self._replica.catalogue.serial, lacking)
+            serial = self._replica.catalogue.serial
+            return AskIndexes(self._node.name, number, serial, lacking, self._whole_of(batch))
 
         def on_end(want: Want) -> None:
             if want.ending is Ending.SERVED:
@@ -164,7 +168,9 @@ class Filler:
 
         def ask(number: int) -> AskParts:
             serial = self._replica.catalogue.serial
-            return AskParts(self._node.name, number, serial, tuple(parts), unaided)
+            return AskParts(
+                self._node.name, number, serial, tuple(parts), unaided, self._whole_of(batch)
+            )
 
         want = Want(
             ask,
@@ -175,6 +181,9 @@ class Filler:
             fruitful=True,
         )
         batch.state, batch.want = BatchState.ASKED, self._fetcher.add(want)
+
+    def _whole_of(self, batch: _Batch) -> frozenset[int]:
+        return frozenset(e.number for key, e in batch.entries.items() if self._is_whole(key))
 
     def _still_wanted(self, batch: _Batch, parts: list[LackedPart]) -> list[LackedPart]:
         """As many of them as one ask can have."""
@@ -228,7 +237,7 @@ class Filler:
                 del batch.entries[key]
 
     def _on_filled(self, key: bytes) -> None:
-        self._shortfall.remove(key)
+        self._shortfall.on_filled(key, whole=self._is_whole(key))
         self.on_assigned(key, None)
         if not self._shortfall.missing:
             self._queue.on_cache_full()

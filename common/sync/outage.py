@@ -60,7 +60,7 @@ class Outage:
         node, down_at = self._node, self._node.now
         if not self.has_begun and (link := node.links.get(path)):
             # A node that reloads or restarts ends its sessions at once, and is soon back.
-            down_at = max(down_at, link.heard_at + node.tuning.link_timeout_s)
+            down_at = max(down_at, link.in_doubt_until)
         self._gone_at[path] = down_at + _REDIAL_S
 
     def work(self) -> float:

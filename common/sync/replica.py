@@ -8,7 +8,7 @@ from srds.common.model.text import utc_time
 from srds.common.net.node import Node
 from srds.common.store.cache import NotCachedError
 from srds.common.store.catalogue import Catalogue, Entry
-from srds.common.store.changes import unsigned, whole_pages
+from srds.common.store.changes import sealed_pages, whole_pages
 from srds.common.store.coverage import held_in
 from srds.common.store.digest import hash_pages
 from srds.common.store.storage import Disk
@@ -56,6 +56,7 @@ class Replica:
         self.server_paths: list[str] = []  # Through which it answers asks, in a fixed order.
         self._node = node
         self._neighbours: dict[str, int] = {}
+        self._answered_serial = 0
         self._catalogue_want: Want | None = None
 
     @property
@@ -102,7 +103,7 @@ class Replica:
         """This node's own answer to a neighbour."""
         if isinstance(ask, AskCatalogue):
             is_news = self.serial_for_neighbours > ask.catalogue
-            return map(unsigned, whole_pages(self.catalogue)) if is_news else ()
+            return sealed_pages(whole_pages(self.catalogue), None) if is_news else ()
         if isinstance(ask, AskHashes):
             entry = self.entry_of(ask.key)
             return hash_pages(self.store.hashes.get(entry), ask.first_block) if entry else ()
@@ -115,6 +116,12 @@ class Replica:
         self.outage.on_offer(path, offer)
         self.on_neighbour(path, offer.catalogue if offer.away_s else 0)
 
+    def on_answered(self, serial: int) -> None:
+        """The server's answer needs this catalogue, which no heartbeat may have offered yet."""
+        if serial > self.catalogue.serial:
+            self._answered_serial = max(self._answered_serial, serial)
+            self._choose_sources()
+
     def on_neighbour(self, name: str, serial: int) -> None:
         """In an outage it would answer asks, by the catalogue of this serial. 0 is no answer."""
         self._neighbours[name] = serial
@@ -123,6 +130,7 @@ class Replica:
     def lose(self, path: str) -> None:
         """The link to a node above has a new session, or none."""
         self.outage.lose(path)
+        self._answered_serial = 0
         self.on_neighbour(path, 0)
 
     def watch_outage(self) -> float:
@@ -151,7 +159,8 @@ class Replica:
     def _choose_sources(self) -> None:
         from_server = not self.outage.is_known
         serials = self.outage.linked if from_server else self._neighbours
-        sources = {name: serial for name, serial in serials.items() if serial}
+        least = self._answered_serial if from_server else 0
+        sources = {name: max(serial, least) for name, serial in serials.items() if serial}
         self.server_paths = sorted(sources) if from_server else []
         self.fetcher.set_sources(sources, from_server=from_server)
 

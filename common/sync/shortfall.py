@@ -9,8 +9,9 @@ _Place = tuple[int, int, bytes]
 
 
 class Shortfall:
-    """`missing` has the bytes still to come of each file of the library. An absent file that the
-    cache lacks is not missing, but the server must not count on it when it returns."""
+    """`missing` has the bytes still to come of each file of the library. A file that the
+    cache lacks is not missing if it is absent or was declined, but the server must not count on
+    it."""
 
     def __init__(self) -> None:
         self.missing: dict[bytes, int] = {}
@@ -25,7 +26,7 @@ class Shortfall:
         return bool(self._queued) and not (before and self._heap[0][:2] >= before.fill_order)
 
     def add(self, entry: Entry, missing_bytes: int | None) -> None:
-        """None is for an absent file."""
+        """None is for a file that is not to be filled."""
         key = entry.key
         self.remove(key)
         self._lacking[key] = entry
@@ -33,6 +34,16 @@ class Shortfall:
         if missing_bytes is not None:
             self.missing[key] = missing_bytes
             self.missing_bytes += missing_bytes
+
+    def on_filled(self, key: bytes, *, whole: bool) -> None:
+        """A file that is held whole lacks the parity that its tier may give the node."""
+        entry = self._lacking.get(key)
+        if not (whole and entry and (entry.codes or entry.stripe_codes)):
+            self.remove(key)
+        else:
+            self._queued.pop(key, None)
+            self.missing_bytes -= self.missing.pop(key, 0)
+            self.version += 1
 
     def remove(self, key: bytes) -> None:
         if key in self._lacking:

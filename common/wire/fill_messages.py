@@ -16,6 +16,8 @@ MAX_COUNTED = 64
 MAX_HELD_KEYS = 64
 MAX_EDGES = 16_384
 
+_Numbers = Annotated[frozenset[Count], Meta(max_length=MAX_FILL_ENTRIES)]
+
 
 class AskCatalogue(Tagged, frozen=True):
     """A node wants the changes since the catalogue that it has."""
@@ -62,12 +64,14 @@ class Held(Record, frozen=True):
 
 
 class AskIndexes(Tagged, frozen=True):
-    """A node wants the `Index` of these entries: each is a key, and its number in the catalogue."""
+    """A node wants the `Index` of these entries: each is a key, and its number in the catalogue.
+    A user wants all of those whose numbers are in `whole`, whatever their tier gives it."""
 
     node: Name
     id: Count
     catalogue: Count
     entries: Annotated[tuple[tuple[Key, Count], ...], Meta(max_length=MAX_FILL_ENTRIES)]
+    whole: _Numbers = frozenset()
 
 
 class AskRemainders(Tagged, frozen=True):
@@ -94,7 +98,7 @@ class AskParts(Tagged, frozen=True):
 
     Each of `parts` is a key, its number in the catalogue, a first stripe, the stripe to stop at,
     and the ranges that the node has already of each of those stripes. Like `Ask`, this goes through
-    all of the node's relays, and ends with `Over`.
+    all of the node's relays, and ends with `Over`. `whole` is as in `AskIndexes`.
     """
 
     node: Name
@@ -102,6 +106,7 @@ class AskParts(Tagged, frozen=True):
     catalogue: Count
     parts: Annotated[tuple[tuple[Key, Count, Count, Count, bytes], ...], Meta(max_length=MAX_PARTS)]
     unaided: bool = False
+    whole: _Numbers = frozenset()
 
 
 class Holdings(Tagged, frozen=True):

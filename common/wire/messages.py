@@ -1,8 +1,10 @@
 """The messages that nodes exchange. docs/protocol.md describes each of them."""
 
+from collections.abc import Mapping
 from typing import Annotated
 
 from msgspec import Meta, Struct, field
+from msgspec.structs import replace
 
 from srds.common.wire.fields import Count, Key, Name, Record, StripeId, Tagged, Text
 from srds.common.wire.fill_messages import FillRequest, Pages
@@ -41,6 +43,10 @@ class Reset(Tagged, frozen=True):
     """The upper end does not know this session."""
 
 
+class Alive(Tagged, frozen=True):
+    """On an idle link, in place of a heartbeat that would say nothing new."""
+
+
 class Notice(Record, frozen=True):
     """For one user: how its configuration and the server's disagree. A user that is `unknown` to
     the server can get nothing from it."""
@@ -67,6 +73,15 @@ class Offer(Tagged, frozen=True):
     clock_s: float = 0.0
     away_s: Annotated[float, Meta(ge=0, le=1e9)] = 0.0
 
+    def gist(self, now: float) -> "Offer":
+        """The same for as long as the clock only runs on. `now` is by the sender's own."""
+        return replace(self, clock_s=self.clock_s and round(self.clock_s - now))
+
+    def for_user(self, user: str, notices: Mapping[str, Notice]) -> "Offer":
+        if not (notice := notices.get(user)):
+            return self
+        return replace(Offer(False, 0) if notice.unknown else self, problem=notice.text)
+
 
 class Report(Tagged, frozen=True):
     """The heartbeat upwards. Only users fill in `first_bytes`. Only relays fill in `users` and
@@ -86,6 +101,7 @@ class Report(Tagged, frozen=True):
     stuck: bool = False
     wait_s: Annotated[float, Meta(ge=0, le=1e12)] = 0.0  # As in NodeStatus.
     cache: Text = ""  # The size that the user's own configuration gives its cache.
+    downloads_bytes: Count = 0
 
 
 class Credit(Tagged, frozen=True):
@@ -219,6 +235,7 @@ Credited = Data | Pages | Passing
 WireMessage = (
     Hello
     | Reset
+    | Alive
     | Offer
     | Report
     | Credit

@@ -72,7 +72,8 @@ class Resolution(Record, frozen=True):
 
 
 class Answer(Tagged, frozen=True):
-    """A packed `Resolution`. It holds once the user has the catalogue `serial`, or a later."""
+    """A packed and compressed `Resolution`. It holds once the user has the catalogue `serial`, or a
+    later."""
 
     node: Name
     id: Count

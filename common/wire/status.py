@@ -4,6 +4,7 @@ from typing import Literal
 
 from msgspec import Struct, field
 
+from srds.common.model.resources import Kind
 from srds.common.wire.messages import ByteCounts, Report
 
 Role = Literal["server", "relay", "user"]
@@ -27,6 +28,7 @@ class NodeStatus(Struct, frozen=True):
     reported: bool = True  # If not, its figures are unknown.
     left_out: bool = False  # It kept uploading wrong bytes, so it is asked for none.
     wait_s: float = 0.0  # Of late, for each MiB or small file that its clients read. 0 is unknown.
+    downloads_bytes: int = 0
 
     @classmethod
     def of(cls, report: Report, role: Role, healthy: bool, serial: int) -> "NodeStatus":
@@ -43,6 +45,7 @@ class NodeStatus(Struct, frozen=True):
             first_bytes=report.first_bytes.count,
             first_byte_total_s=report.first_bytes.total_s,
             wait_s=report.wait_s,
+            downloads_bytes=report.downloads_bytes,
         )
 
 
@@ -63,6 +66,16 @@ class LinkStatus(Struct, frozen=True):
     bytes_per_s: float
     reported: bool = True
     capacity_bytes_per_s: float = 0.0
+
+
+class ResourceStatus(Struct, frozen=True):
+    """A link or a medium whose rate is stated, or has been measured. An unknown rate is 0."""
+
+    kind: Kind
+    node: str
+    stated_bytes_per_s: float
+    measured_bytes_per_s: float
+    bytes_per_s: float  # What it carries now.
 
 
 class RoundStatus(Struct):
@@ -142,6 +155,8 @@ class Status(Struct, frozen=True, kw_only=True):
     first_byte_s: float = 0.0  # The median of late.
     stripe_bytes: int = 0
     tiers: TierStatus = TierStatus()
+    lone_users: list[str] = []  # They gain nothing from coding, and cache by their own demand.
+    resources: list[ResourceStatus] = []
     nodes: list[NodeStatus]
     links: list[LinkStatus]
     rounds: list[RoundStatus]

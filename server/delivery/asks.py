@@ -122,6 +122,7 @@ class FillAsk(HeldAsk):
     def __init__(self, node: int, message: AskParts, via: str, lacks: Iterable[Lack]) -> None:
         super().__init__(node, message.id, via, unaided=message.unaided)
         self.lacks, self.serial = deque(lacks), message.catalogue
+        self.whole = message.whole
         self._span = 0
         self._find_place()
 

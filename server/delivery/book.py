@@ -99,10 +99,11 @@ class AskBook:
         fill: bool = False,
         only_through: str = "",
     ) -> None:
-        relays = tuple(map(self._links.relay_name, self._links.relays_of(node)))
+        relays = self._links.relays_of(node)
+        paths = tuple(map(self._links.path_name, relays))
         name, (reason, served, final, coming) = self._links.names[node], ending
-        over = Over(name, number, relays, reason[:1000], served, final, fill, coming)
-        for relay in (only_through,) if only_through else relays:
+        over = Over(name, number, paths, reason[:1000], served, final, fill, coming)
+        for relay in (only_through,) if only_through else map(self._links.relay_name, relays):
             self._send(relay, over)
 
     def heads(self) -> Iterator[DownloadAsk]:

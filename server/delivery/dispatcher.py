@@ -66,9 +66,8 @@ class Dispatcher:
     def nodes_in_planning(self) -> int:
         return sum(len(step.asks) for step in self.steps if step.is_being_planned)
 
-    def senders(self, *, may_fill: bool) -> list[StreamSender]:
-        steps = [step for step in self.steps if may_fill or not step.fill]
-        return [stream for step in steps for stream in step.streams or ()]
+    def senders(self) -> list[StreamSender]:
+        return [stream for step in self.steps for stream in step.streams or ()]
 
     def on_ask(self, node: int, message: Ask | AskParts, via: str, edition: Edition) -> None:
         if not self.asks.is_new(node, message.id):
@@ -141,6 +140,9 @@ class Dispatcher:
     def _tend(self, step: Step, now: float) -> None:
         if step.is_being_planned:
             return
+        if step.fill:  # Those whose hours are over ask again, and that waits for their next.
+            asks, may_fill = step.asks.values(), self._library.may_fill
+            self._end([ask for ask in asks if not may_fill(ask.node)], AskResult())
         if step.streams is None and step.present:
             self._start_sending(step, now)
         if step.fault:

@@ -1,11 +1,12 @@
 """Takes the nodes' asks for their caches, and chooses which of them are served together.
 
-All nodes fill in one order. The server serves the earliest place that any of them is at, to all
-who are there, so a piece crosses a link once for all its holders behind it. Those who are ready
-wait a little for the others. A node that keeps them waiting sits out, and catches up alone.
+All nodes of a group fill in one order. The server serves the earliest place that any of them is at,
+to all who are there, so a piece crosses a link once for all its holders behind it. Those who are
+ready wait a little for the others. A node that keeps them waiting sits out, and catches up alone.
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Sequence
 
 from srds.common.model.packing import unpack_ranges
@@ -24,6 +25,8 @@ _FORGIVEN_PER_S = 0.5  # A node may keep the others waiting for about a third of
 _LEAST_BLAME = 0.25
 _LOOK_AGAIN_S = 0.02
 _PAUSED_S = 0.1  # How often to look again while nothing may be filled.
+
+_AsksByNode = dict[int, list[FillAsk]]
 
 WhoIsComing = Callable[[], tuple[Collection[int], Collection[int]]]
 """The nodes that should soon ask for parts, and those of them that wait for the server to read
@@ -72,27 +75,52 @@ class FillChooser(Chooser):
 
     def _choose(self, edition: Edition, now: float) -> tuple[Choice | None, float]:
         # While links are still coming up, those who come later would be sent it all again.
-        if not self._library.in_hours or self._library.problem or self._links.are_starting(now):
+        if not (groups := {} if self._links.are_starting(now) else self._asks_by_group()):
             return None, now + _PAUSED_S if self._asks.fills else math.inf
-        if not (ready := self._asks_to_serve(edition, now)):
-            return None, now + _LOOK_AGAIN_S if self._asks.fills else math.inf
+        self._account(now)
+        expected, excused = self._coming()
+        self._sitting_out &= {*expected, *self._asks.fills}
+        group_of, coming = self._links.fill_schedule.groups, defaultdict(set)
+        for node in expected:
+            if node not in self._asks.fills and self._library.may_fill(node):
+                coming[group_of[node]].add(node)
+        for group, by_node in groups.items():
+            if ready := self._asks_to_serve(edition, by_node, coming[group], excused, now):
+                return self._step_for(edition, ready, by_node), now
+        return None, now + _LOOK_AGAIN_S
+
+    def _asks_by_group(self) -> dict[int, _AsksByNode]:
+        """Of the nodes that may be filled now."""
+        groups: dict[int, _AsksByNode] = defaultdict(dict)
+        for node, asks in self._asks.fills.items():
+            if self._library.may_fill(node):
+                groups[self._links.fill_schedule.groups[node]][node] = asks
+        return groups
+
+    def _step_for(
+        self, edition: Edition, ready: list[FillAsk], group: _AsksByNode
+    ) -> Choice | None:
         first, chosen = min(ask.place for ask in ready), set(ready)
-        others = (ask for own in self._asks.fills.values() for ask in own if ask not in chosen)
+        others = (ask for own in group.values() for ask in own if ask not in chosen)
         stop = min((ask.place for ask in others if ask.lacks and ask.place > first), default=None)
         portions = _portions(ready, stop)
         asks = list({ask: None for portion in portions for ask, _ in portion.takers})
         if portions := [portion for portion in portions if self._is_servable(edition, portion)]:
-            return self._shapes.of_filling(edition, asks, portions), now
+            return self._shapes.of_filling(edition, asks, portions)
         for ask in asks:
             self._asks.advance(ask)
-        return None, now
+        return None
 
-    def _asks_to_serve(self, edition: Edition, now: float) -> list[FillAsk]:
-        """The next ask of each node that is ready, or none while the leaders wait for others."""
-        self._account(now)
-        by_node, (expected, excused) = self._asks.fills, self._coming()
-        coming = {node for node in expected if node not in by_node}
-        self._sitting_out &= coming | by_node.keys()
+    def _asks_to_serve(
+        self,
+        edition: Edition,
+        by_node: _AsksByNode,
+        coming: set[int],
+        excused: Collection[int],
+        now: float,
+    ) -> list[FillAsk]:
+        """The next ask of each node of a group that is ready, or none while the leaders wait for
+        others. Those who are `coming` have yet to ask."""
         heads = {node: _earliest(asks) for node, asks in by_node.items()}
         ready = {
             node: head
@@ -118,7 +146,7 @@ class FillChooser(Chooser):
         if not self._sitting_out.issuperset(leaders):
             if awaited := behind - self._sitting_out:
                 blame = max(len(ready) / (len(ready) + len(awaited)), _LEAST_BLAME)
-                self._blamed = {node: blame * (node not in excused) for node in awaited}
+                self._blamed |= {node: blame * (node not in excused) for node in awaited}
                 return []
             self._sitting_out -= leaders  # Those who sat out have caught up.
         return list(ready.values())

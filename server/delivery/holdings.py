@@ -32,9 +32,9 @@ class Holders:
         )
 
     def is_lacking(self, node: int, catalogue: Catalogue, key: bytes) -> bool:
-        """Whether the node is to have a part of this file, and does not."""
-        entry = catalogue.by_key.get(key)
-        wanted = entry and catalogue.stamp(self._names[node], entry)
+        """Whether its tier has the node hold a part of this file, and it does not."""
+        entry, name = catalogue.by_key.get(key), self._names[node]
+        wanted = entry and catalogue.stamp(name, entry) and not catalogue.is_lone(name)
         return bool(wanted) and not self.caching([node], catalogue, key)
 
     def keeping(self, users: Iterable[int], stripe: StripeId) -> frozenset[int]:

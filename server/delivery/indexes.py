@@ -46,13 +46,13 @@ class Indexer:
     def pages(self, edition: Edition, ask: AskIndexes) -> Indexed:
         """An entry is left out if it has changed since it was asked for, or cannot be read."""
         pages, faults, catalogue = [], [], edition.catalogue
-        parts = Lru[tuple[int, int], _IndexPart](_REMEMBERED_RANGES)  # By tier and size.
+        parts = Lru[tuple[int, int, bool], _IndexPart](_REMEMBERED_RANGES)
         with contextlib.closing(SourceReader()) as reader:
             for key, number in ask.entries:
-                entry = catalogue.numbered(key, number)
-                if entry and catalogue.stamp(ask.node, entry):
-                    if not (part := parts.get(alike := (entry.tier, entry.size))):
-                        part = _part(edition, entry, ask.node)
+                entry, whole = catalogue.numbered(key, number), number in ask.whole
+                if entry and (whole or catalogue.stamp(ask.node, entry)):
+                    if not (part := parts.get(alike := (entry.tier, entry.size, whole))):
+                        part = _part(edition, entry, ask.node, whole=whole)
                         parts.put(alike, part, len(part.each) + len(part.last))
                     try:
                         pages.append(pack(self._index(edition, entry, part, reader)))
@@ -87,16 +87,21 @@ class Indexer:
         yield b"".join([whole[offset : offset + length] for offset, length in part.last])
 
 
-def _part(edition: Edition, entry: Entry, node: str) -> _IndexPart:
-    last = _held(edition, entry, node, entry.stripe(entry.stripe_count - 1).size)
-    each = _held(edition, entry, node, entry.stripe_bytes) if entry.stripe_bytes else last
+def _part(edition: Edition, entry: Entry, node: str, *, whole: bool) -> _IndexPart:
+    def held(size: int) -> list[Range]:
+        if not whole:
+            return _held(edition, entry, node, size)
+        return [(0, size)] if size else []
+
+    last = held(entry.stripe(entry.stripe_count - 1).size)
+    each = held(entry.stripe_bytes) if entry.stripe_bytes else last
     return _IndexPart(each, last, entry_head(entry, each, last))
 
 
 def _held(edition: Edition, entry: Entry, node: str, size: int) -> list[Range]:
     placement = edition.placements[entry.tier]
     layout, network = placement.layout(size), placement.network
-    if node in network.relays:
+    if node in network.relay_nodes:
         return layout.held_by_relay(network.relays.index(node))
     return layout.held_by_user(network.users.index(node))
 

@@ -84,7 +84,7 @@ class Party:
         planned, routing, notes = [0.0] * links, [0.0] * links, [note] if note else []
         for plan, count in self._plans.items() if latest is self._round else ():
             for total, loads in ((planned, plan.loads), (routing, plan.routing)):
-                for link, amount in enumerate(loads.in_link_order()):
+                for link, amount in enumerate(loads.in_link_order(network)):
                     total[link] += count * float(amount)
             for pair, amount in plan.loads.uploads.items():
                 uploads[pair] += count * float(amount)

@@ -21,6 +21,7 @@ from srds.coding.model.placement import Placement
 from srds.coding.model.plan import Loads, Message, Plan, Spread, Term
 from srds.coding.model.span import RangeList
 from srds.coding.schemes import SCHEMES, Scheme, deliver
+from srds.coding.tiers.sources import QUICK_UPLINK
 from srds.common.model.intervals import Intervals, Range
 from srds.common.model.lru import Lru
 from srds.common.model.network import Network
@@ -34,9 +35,7 @@ _REMEMBERED_PIECES, _PIECES_PER_PLAN, _PIECES_PER_MESSAGE = 2_000_000, 4000, 128
 # A step with at most this many pieces and links is planned in a few milliseconds. That is done in
 # the loop, since a thread would cost about as much again.
 _SMALL_STEP = 500
-# Neighbours send all of a download that one of them has, if that one is about as quick as the
-# server. Slower ones would be busy for too long while the server's link stood idle.
-_QUICK_ENOUGH, _SPARED = 0.8, 0.001
+_SPARED = 0.001
 
 
 class Purpose(Enum):
@@ -58,11 +57,13 @@ class LinkState(NamedTuple):
 
 
 class Wanted(NamedTuple):
-    """A node wants the stripe at this place of the step, less the ranges `left_out`."""
+    """A node wants the stripe at this place of the step, less the ranges `left_out`. In filling
+    that is only what its tier gives the node, unless it wants the stripe `whole`."""
 
     node: int
     place: int
     left_out: tuple[Range, ...]
+    whole: bool = False
 
 
 class StepShape(NamedTuple):
@@ -134,7 +135,7 @@ class Plans:
             return self._plans.put(shape, plan, pieces + _PIECES_PER_PLAN)
 
     def _demand(self, shape: StepShape, network: Network, wants: Sequence[Wanted]) -> Demand:
-        requests = [Request(user, place, Intervals(skipped)) for user, place, skipped in wants]
+        requests = [Request(user, place, Intervals(skipped)) for user, place, skipped, _ in wants]
         files = dict(enumerate(shape.stripes))
         return build_demand(shape.placement, network, files, requests, self._settings)
 
@@ -164,7 +165,7 @@ class Plans:
             key=lambda one: one[0].loads(whole).seconds(network) / (sum(one[1].server) or 1),
         )
         messages = plan.messages
-        if not network.upload_links and len(set(network.speeds)) > 1:
+        if not network.upload_links and network.judged_by_time:
             messages = steer(network, messages)
         loads = Plan(messages).loads(whole)
         seconds = loads.seconds(network)
@@ -200,8 +201,9 @@ class Plans:
         lacked: list[dict[int, Ranges]] = [{} for _ in shape.stripes]
         parts = [_Part(file, span) for file, span in zip(shape.stripes, shape.spans, strict=True)]
         for_relays: list[Message | Spread] = []
-        for node, place, left_out in shape.wants:
-            ranges = without(parts[place].held_by(node, users), left_out)
+        for node, place, left_out, whole in shape.wants:
+            held = parts[place].plain if whole else parts[place].held_by(node, users)
+            ranges = without(held, left_out)
             if node < users:
                 lacked[place][node] = ranges
             else:
@@ -223,6 +225,8 @@ class _Part:
         self._rows = rows = np.flatnonzero(lengths > 0)
         self._starts, self._lengths = starts[rows], lengths[rows]
         self._holders = layout.holders[rows]
+        plain_bytes = max(0, min(span[1], layout.size - span[0]))
+        self.plain: Ranges = np.array([span[0]]), np.array([plain_bytes])
 
     def held_by(self, node: int, users: int) -> Ranges:
         if node < users:
@@ -241,10 +245,10 @@ def _sparing_the_server(shape: StepShape, network: Network) -> Network:
     links are so slow that those bytes do not cross them again."""
     if not network.upload_links:
         return network
-    for user, place, _ in shape.wants:
+    for user, place, *_ in shape.wants:
         server_rate = sum(network.server_rates[relay] for relay in network.relays_of[user])
         holders = network.neighbours_of(user) & shape.stripes[place].copies
-        if all(network.upload_rates[one] < _QUICK_ENOUGH * server_rate for one in holders):
+        if all(network.upload_rates[one] < QUICK_UPLINK * server_rate for one in holders):
             return network
     slowed = tuple(rate * _SPARED for rate in network.server_rates)
     return network.with_rates(slowed, network.upload_rates)
@@ -252,7 +256,7 @@ def _sparing_the_server(shape: StepShape, network: Network) -> Network:
 
 def _multicast(network: Network) -> Multicast:
     """No helper can send a share of a code, and on unequal links it goes at the slowest's pace."""
-    return Multicast(network, may_code=not network.upload_links and len(set(network.speeds)) == 1)
+    return Multicast(network, may_code=not network.judged_by_time)
 
 
 def _with_sources(

@@ -27,6 +27,9 @@ from srds.server.threads import Spawn
 _EFFORT_PER_BYTE = 8  # A page may have to be packed and signed first.
 _LISTS_READ_AT_ONCE = 16  # A list of hashes that is not stored takes a read of its whole file.
 
+MayFill = Callable[[int], bool]
+"""Whether this node's cache may be filled now."""
+
 
 class QueuedReply:
     """An answer to one node through one relay, as that link's queue sees it. With `fill` it is
@@ -53,13 +56,13 @@ class QueuedReply:
         links, window = self._links, self._links.windows[self.relay]
         limit = float(min(window.frame_limit(self.nodes, now)))
         if self.fill:
-            limit = min(limit, links.fill_frame_bytes(self.relay, now))
+            limit = min(limit, links.fill_schedule.frame_bytes(self.relay, self.nodes, now))
         if self.done or not limit or window.is_full(self.node, alone=True):
             return None
         frame, payload = self._pages.next_frame(int(limit))
         size = links.send(self.relay, frame, payload, {self.node: len(payload)}, now)
         if self.fill:
-            links.on_filled(self.relay, size, now)
+            links.fill_schedule.on_sent(self.relay, self.nodes, size, now)
         self.done = frame.last
         return Sent(size, _EFFORT_PER_BYTE * size)
 
@@ -81,11 +84,11 @@ class Replies:
         self._reading: tuple[QueuedReply, Future[Indexed]] | None = None
         self._indexer = Indexer()
 
-    def senders(self, *, may_fill: bool) -> list[QueuedReply]:
+    def senders(self, may_fill: MayFill) -> list[QueuedReply]:
         for reply in [reply for reply in self._ready if reply.done]:
             self._ready.remove(reply)
             self._open[reply.relay, reply.node].pop(reply.ask.id, None)
-        return [reply for reply in self._ready if may_fill or not reply.fill]
+        return [reply for reply in self._ready if not reply.fill or may_fill(reply.node)]
 
     def open_ids(self, relay: int, node: int) -> set[int]:
         return set(self._open.get((relay, node), ()))
@@ -120,10 +123,10 @@ class Replies:
         for node in nodes:
             self.keep_only(relay, node, ())
 
-    def work(self, edition: Edition, *, may_fill: bool) -> None:
+    def work(self, edition: Edition, may_fill: MayFill) -> None:
         """Take up the answers that are ready, and start on the next."""
         self._make_hashes(edition)
-        while reading := self._reading or self._start_reading(edition, may_fill=may_fill):
+        while reading := self._reading or self._start_reading(edition, may_fill):
             reply, made = self._reading = reading
             if not made.done():
                 return
@@ -135,10 +138,11 @@ class Replies:
             self._answer(reply, pages)
 
     def _start_reading(
-        self, edition: Edition, *, may_fill: bool
+        self, edition: Edition, may_fill: MayFill
     ) -> tuple[QueuedReply, Future[Indexed]] | None:
         """One ask at a time, so that the library is read in the order of filling."""
-        if not (reply := next((one for one in self._to_read if may_fill or not one.fill), None)):
+        allowed = (one for one in self._to_read if not one.fill or may_fill(one.node))
+        if not (reply := next(allowed, None)):
             return None
         ask = self._to_read[reply]
         if isinstance(ask, AskIndexes):

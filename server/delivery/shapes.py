@@ -68,7 +68,7 @@ class Shapes:
         self, edition: Edition, asks: Sequence[FillAsk], portions: Sequence[FillPortion]
     ) -> Choice:
         wants = tuple(
-            Wanted(ask.node, place, had)
+            Wanted(ask.node, place, had, portion.number in ask.whole)
             for place, portion in enumerate(portions)
             for ask, had in portion.takers
         )

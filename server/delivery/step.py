@@ -259,7 +259,8 @@ class StreamSender:
         else:
             total = for_a_user = links.helpers[self.helper].frame_bytes
         if filling:
-            total = int(min(total, *(links.fill_frame_bytes(relay, now) for relay in relays)))
+            paced = (links.fill_schedule.frame_bytes(relay, nodes, now) for relay in relays)
+            total = int(min(total, *paced))
         return FrameLimit(total, for_a_user)
 
     def _users_have_room(self, batch: Batch, relays: list[int]) -> bool:
@@ -290,7 +291,7 @@ class StreamSender:
                 users = self._recipients(batch, relay)
                 size = links.send(relay, header, payload, users, now)
                 if header.fill:
-                    links.on_filled(relay, size, now)
+                    links.fill_schedule.on_sent(relay, users, size, now)
                 step.unsent[relay] = max(step.unsent.get(relay, 0) - len(payload), 1.0)
                 step.served_bytes += sum(users.values()) if len(payload) else 0
                 step.payload_bytes += len(payload)
@@ -313,5 +314,5 @@ class StreamSender:
             size = links.ask_upload(helper, relay, header, users, settle, now)
             step.uploaded_bytes += size
             if header.fill:
-                links.on_filled(relay, size, now)
+                links.fill_schedule.on_sent(relay, users, size, now)
         return size

@@ -5,22 +5,24 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
+from msgspec.structs import replace
+
 from srds.coding.model.layout import Layout
 from srds.coding.model.placement import Budget, Placement
+from srds.common.model.lru import Lru
 from srds.common.store.catalogue import Catalogue, Entry
-from srds.common.store.changes import Change, seal, whole_pages
+from srds.common.store.changes import Change, sealed_pages, whole_pages
 from srds.common.store.layered import Layered
 from srds.server.library.sources import Source
 
+_REMEMBERED_ANSWERS = 4
 
-class SignedChange:
-    """Each page is signed when a node first asks for it. `items` stands for its size."""
 
-    def __init__(
-        self, pages: Iterable[Change], signing_key: bytes | None, base: int = 0, items: int = 0
-    ) -> None:
-        self.base, self.items = base, items
-        self._unsigned = (seal(page, signing_key) for page in pages)
+class _SealedPages:
+    """Each is signed when a node first asks for it."""
+
+    def __init__(self, pages: Iterable[Change], signing_key: bytes | None) -> None:
+        self._unsigned = sealed_pages(pages, signing_key)
         self._signed: list[bytes] = []
 
     def __iter__(self) -> Iterator[bytes]:
@@ -40,7 +42,7 @@ class Edition:
     placement: Placement
     placements: Mapping[int, Placement]
     sources: Layered[Source]  # By key.
-    history: tuple[SignedChange, ...] = ()
+    history: tuple[Change, ...] = ()
     signing_key: bytes | None = field(default=None, repr=False)
 
     @property
@@ -64,17 +66,38 @@ class Edition:
         """Whether an entry's number means the same here as in that catalogue."""
         return serial == self.catalogue.serial or serial in self._bases
 
-    def pages_since(self, serial: int) -> Iterator[bytes]:
-        if serial in self._bases:
-            for change in self.history[self._bases[serial] :]:
-                yield from change
-        elif serial < self.catalogue.serial:
-            yield from self._whole
+    def pages_since(self, serial: int) -> Iterable[bytes]:
+        """Most nodes ask from one of a few serials, so the latest answers are remembered."""
+        if serial >= self.catalogue.serial:
+            return ()
+        base = serial if serial in self._bases else 0
+        if not (sealed := self._answers.get(base)):
+            changes = self.history[self._bases[base] :] if base else ()
+            pages = (page for change in changes for page in change.paged())
+            sealed = _SealedPages(pages if base else whole_pages(self.catalogue), self.signing_key)
+            self._answers.put(base, sealed)
+        return sealed
+
+    def only_adds_responses_to(self, old: Catalogue) -> bool:
+        """Whether all that is new is responses of origins. Whoever asked for one
+        hears of it in its answer, and the others can wait for the next heartbeat."""
+        if not self.history or (change := self.history[-1]).base != old.serial:
+            return False
+        bare = replace(change, entries=(), heads=())
+        return (
+            not bare.items
+            and (change.tiers, change.sites, change.scope) == (None, None, None)
+            and not any(head.resource in old.heads for head in change.heads)
+            and all(old.origin_of(entry.name) for entry in change.entries)
+            and not any(
+                entry.key in old.by_key or entry.name in old.by_name for entry in change.entries
+            )
+        )
 
     @cached_property
     def _bases(self) -> dict[int, int]:
         return {change.base: place for place, change in enumerate(self.history)}
 
     @cached_property
-    def _whole(self) -> SignedChange:
-        return SignedChange(whole_pages(self.catalogue), self.signing_key)
+    def _answers(self) -> Lru[int, _SealedPages]:
+        return Lru(_REMEMBERED_ANSWERS)

@@ -169,7 +169,7 @@ class Placements:
         if placement.note:
             _log.warning("%s", placement.note)
         shares = dict(zip(network.users, map(str, budget.users), strict=True))
-        shares |= dict.fromkeys(network.relays, str(budget.relay))
+        shares |= dict.fromkeys(network.relay_nodes, str(budget.relay))
         partly_at_relays = 0 < budget.relay * min(map(len, network.relays_of)) < 1
         name = "coded" if partly_at_relays and not any(budget.users) else tier_name(budget)
         return Placed(

@@ -14,7 +14,6 @@ from srds.common.store.catalogue_sum import signed_part, sum_after, sum_of
 from srds.common.store.changes import Change
 from srds.common.store.storage import Folder
 from srds.common.wire.signing import sign
-from srds.server.library.edition import SignedChange
 
 _MAX_CHANGES = 4096
 _FEW_ITEMS = 1000
@@ -33,7 +32,8 @@ class Signer:
         self.signing_key, self._wall_ns = signing_key, wall_ns
         self._file = CatalogueFile(state, None)
         self.catalogue = self._file.load()
-        self.history: deque[SignedChange] = deque(maxlen=_MAX_CHANGES)
+        self.history: deque[Change] = deque()
+        self._history_items = 0
         self._floor, self._sum = 0, sum_of(self.base)
         # An earlier release, or another key, may have stored it.
         self._is_signed = self.catalogue.signature == self._signature(self.catalogue)
@@ -66,13 +66,14 @@ class Signer:
         change = replace(change, signature=draft.signature)
         self.catalogue, self._is_signed = draft, True
         if change.base:
-            signed = SignedChange(change.paged(), self.signing_key, change.base, change.items + 1)
-            self.history.append(signed)
+            self.history.append(change)
+            self._history_items += change.items + 1
         # Beyond this, the whole catalogue costs less.
-        excess = sum(signed.items for signed in self.history) - _FEW_ITEMS
-        excess -= max(len(draft.by_name), len(draft.heads))
-        while excess > 0 and len(self.history) > 1:
-            excess -= self.history.popleft().items
+        most_items = _FEW_ITEMS + max(len(draft.by_name), len(draft.heads))
+        while len(self.history) > 1 and (
+            self._history_items > most_items or len(self.history) > _MAX_CHANGES
+        ):
+            self._history_items -= self.history.popleft().items + 1
         try:
             for page in change.paged():
                 self._file.append(page)

@@ -56,7 +56,9 @@ class TierOrigin(Struct, frozen=True):
     def presumed(cls, tier: Tier, network: Network, full: Budget) -> "TierOrigin":
         """For a tier of which only the catalogue tells. It names the users, but not their links,
         so those are taken to be today's. Release 0.1.0 gave every file the `full` budget."""
-        shares = {name: share for name, share in tier.shares.items() if name not in network.relays}
+        shares = {
+            name: share for name, share in tier.shares.items() if name not in network.relay_nodes
+        }
         shares = shares or dict(zip(network.users, map(str, full.users), strict=True))
         seats = {name: seat for seat, name in enumerate(shares)}
         relays_of = dict(zip(network.users, network.relays_of, strict=True))
@@ -70,7 +72,7 @@ class TierOrigin(Struct, frozen=True):
             users_of,
             network.rates,
             tuple(shares.values()),
-            tier.shares.get(network.relays[0], str(full.relay)),
+            "0" if network.direct else tier.shares.get(network.relays[0], str(full.relay)),
             stamps_digest(tier.stamps),
             seats,
             shares,

@@ -11,17 +11,16 @@ from typing import NamedTuple
 
 from srds.common.model.network import SERVER, Network
 from srds.common.model.packing import Buffer
-from srds.common.model.units import parse_rate
 from srds.common.net.node import Node
 from srds.common.wire.messages import AskUpload, Credit, Data, WireMessage
+from srds.server.links.fill_schedule import FillSchedule
 from srds.server.links.helpers import Helper, OwedUpload
+from srds.server.links.last_hop import LastHop
 from srds.server.links.queue import LinkQueue
 from srds.server.links.rates import SteadyRates
 from srds.server.links.roster import Roster
 from srds.server.links.windows import Window
 
-_PACED_FRAME_S = 0.05  # Under a fill rate, a frame is about this long, and so is a burst.
-_LEAST_PACED_BYTES = 1024
 _RATES_PERIOD_S = 0.05
 # Busy processors make equal links look unequal for a while. So a link's rate is believed once it
 # has been watched for this long, or sooner if it is this many times lower than was thought, and
@@ -48,10 +47,20 @@ class Links:
     """`windows` and `queues` have the relays whose link from the server is up. `helpers` has the
     users who may upload. `rates` is what plans are made for."""
 
-    def __init__(self, network: Network, roster: Roster, server: Node, first_upload: int) -> None:
+    def __init__(
+        self,
+        network: Network,
+        roster: Roster,
+        server: Node,
+        fill_schedule: FillSchedule,
+        first_upload: int,
+    ) -> None:
         tuning = server.tuning
         self.names = (*network.users, *network.relays)
-        self.numbers = {name: node for node, name in enumerate(self.names)}
+        # A direct user's name stands twice, and it goes by its number as a user.
+        self.numbers = {name: node for node, name in reversed(list(enumerate(self.names)))}
+        self.fill_schedule = fill_schedule
+        self.last_hops = [LastHop() for _ in network.users]
         self.windows: dict[int, Window] = {}
         self.queues: dict[int, LinkQueue] = {}
         self.helpers = {u: Helper(cap, tuning) for u, cap in enumerate(network.upload_rates) if cap}
@@ -62,8 +71,6 @@ class Links:
         self._rates_at = self._overworked_until = 0.0
         self._heard_in_turn: set[int] = set()
         self._helped = self._helped_rates()
-        self._fill_bytes_per_s = float(parse_rate(tuning.fill_rate)) / 8 if tuning.fill_rate else 0
-        self._fill_at: dict[int, float] = {}  # By relay: when the fill rate lets a frame go.
 
     @property
     def alive(self) -> frozenset[tuple[int, int]]:
@@ -80,10 +87,16 @@ class Links:
     def relay_name(self, relay: int) -> str:
         return self._network.relays[relay]
 
+    def path_name(self, relay: int) -> str:
+        """What the nodes below call the link through which this relay's messages reach them."""
+        name = self._network.relays[relay]
+        return SERVER if name in self._network.direct else name
+
     def relays_of(self, node: int) -> Sequence[int]:
         """Those through which the node can be reached now."""
         if (relay := node - len(self._network.users)) >= 0:
-            return [relay] if relay in self.windows else []
+            is_node = self.numbers[self.names[node]] == node
+            return [relay] if is_node and relay in self.windows else []
         return self._roster.relays_of[node]
 
     def view(self, relay: int) -> LinkView:
@@ -104,7 +117,7 @@ class Links:
         users, numbers = len(self._network.users), self.numbers
         if source != SERVER and numbers[source] < users:
             return self.helpers[numbers[source]].bytes_per_s
-        relay = numbers[target if source == SERVER else source] - users
+        relay = self._roster.relay_number[target if source == SERVER else source]
         if not (window := self.windows.get(relay)):
             return 0.0
         pace = window.link if source == SERVER else window.paths[numbers[target]]
@@ -115,7 +128,8 @@ class Links:
 
     def on_link(self, relay: int, up: bool) -> None:
         if up:
-            self.windows[relay] = Window(self._tuning, self._network.users_of[relay])
+            users = {user: self.last_hops[user] for user in self._network.users_of[relay]}
+            self.windows[relay] = Window(self._tuning, users)
             self.queues[relay] = LinkQueue(self.windows[relay])
         else:
             del self.windows[relay], self.queues[relay]
@@ -166,23 +180,6 @@ class Links:
         window.ordered.update(recipients)
         self._server.send(self.relay_name(relay), AskUpload(self.names[user], number, frame))
         return size
-
-    def fill_frame_bytes(self, relay: int, now: float) -> float:
-        """The largest frame of filling that the fill rate lets through this relay now."""
-        if not self._fill_bytes_per_s:
-            return math.inf
-        if now < self._fill_at.get(relay, 0.0):
-            return 0
-        return max(int(self._fill_bytes_per_s * _PACED_FRAME_S), _LEAST_PACED_BYTES)
-
-    def on_filled(self, relay: int, size: int, now: float) -> None:
-        """A user's link carries only what passes its relay, so this bounds both links."""
-        if self._fill_bytes_per_s:
-            start = max(self._fill_at.get(relay, 0.0), now - _PACED_FRAME_S)
-            self._fill_at[relay] = start + size / self._fill_bytes_per_s
-
-    def fill_pause_s(self, now: float) -> float:
-        return min((at - now for at in self._fill_at.values() if at > now), default=math.inf)
 
     def work(self, now: float) -> bool:
         """Give up on stalled helpers, and say whether the rates for plans have changed."""
@@ -236,7 +233,7 @@ class Links:
             del self._owing[number]
             if forwarded:
                 helper.on_forwarded(upload, now)
-                self.windows[relay].on_uploaded(upload.recipients, upload.asked_at)
+                self.windows[relay].on_uploaded(upload.recipients, upload.asked_at, now)
             else:
                 helper.on_failed(now)
             self._settle(helper, number, forwarded=forwarded)

@@ -102,6 +102,7 @@ class Pace:
     def __init__(self, slack_s: float, max_window: int) -> None:
         self.in_flight = 0
         self.bytes_per_s = self.round_trip_s = 0.0
+        self.queued_s = 0.0  # By how much the last trip was longer than an empty path's.
         self.capacity = Capacity()
         self.taken_at = -math.inf
         self._slack_s, self._max_window = slack_s, max_window
@@ -168,6 +169,7 @@ class Pace:
             # If the latency rose, we mistook it for queueing: raise the estimate of the round trip.
             self.round_trip_s = max(self.round_trip_s, trip_s / 2)
         self.round_trip_s = min(self.round_trip_s, trip_s)
+        self.queued_s = trip_s - self.round_trip_s
         self._meter.add(size, busy_s, max(_MEMORY_S, 2 * self.round_trip_s))
         self.bytes_per_s = self._meter.bytes_per_s or self.bytes_per_s
         queued = trip_s > self.round_trip_s + self._slack_s / 2

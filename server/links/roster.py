@@ -48,7 +48,7 @@ class Roster:
         self._meters = {link: _Meter() for link in network.named_links + network.named_upload_links}
 
     def serves(self, relay: str, node: str) -> bool:
-        """Whether this relay may speak for that node."""
+        """Whether this relay, or direct user, may speak for that node."""
         return node == relay or (node in self.user_number and (relay, node) in self._meters)
 
     def on_report(self, report: Report, now: float) -> set[int]:
@@ -62,11 +62,17 @@ class Roster:
             self.measure(report.node, name, report.users[name], now)
             if name in report.uploads and (name, report.node) in self._meters:
                 self.measure(name, report.node, report.uploads[name], now)
+        users |= {report.node} & self._network.direct
         before = len(self.links)
         lost = self._set_users(report.node, {self.user_number[name] for name in users})
         if len(self.links) > before:
             self._first_link_at, self._last_link_at = min(self._first_link_at, now), now
         return lost
+
+    def living_reports(self) -> list[Report]:
+        """The last of each node that can be reached."""
+        users = {name for name, user in self.user_number.items() if self.relays_of[user]}
+        return [self.reports[name] for name in (users | self._relays_up) & self.reports.keys()]
 
     def is_starting(self, quiet_s: float, now: float) -> bool:
         """Whether links are still coming up: some are missing, and one came within `quiet_s`."""
@@ -92,7 +98,7 @@ class Roster:
 
     def node_statuses(self, serial: int, left_out: Container[str] = ()) -> list[NodeStatus]:
         health: list[tuple[str, Role, bool]] = [
-            *((name, "relay", name in self._relays_up) for name in self.relay_number),
+            *((name, "relay", name in self._relays_up) for name in self._network.relay_nodes),
             *(
                 (name, "user", bool(self.relays_of[user]))
                 for name, user in self.user_number.items()

@@ -1,10 +1,11 @@
 """Flow control: how much more a relay, and each user behind it, has room for."""
 
 from collections import Counter, defaultdict, deque
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from srds.common.model.settings import Tuning
+from srds.server.links.last_hop import LastHop
 from srds.server.links.pace import Pace
 
 _LINK_SLACK_S, _USER_SLACK_S = 0.08, 0.3  # A user's path includes the link's queue.
@@ -22,6 +23,14 @@ class FrameLimit(NamedTuple):
     for_a_user: int
 
 
+class _Forwarded(NamedTuple):
+    """A user's part of a frame that the relay has taken."""
+
+    size: int
+    at: float
+    queued_s: float  # On the server's link.
+
+
 class Window:
     """One relay's credit, for one session of its link. Users are numbers.
 
@@ -31,7 +40,7 @@ class Window:
     delays nobody, and keeps the link busy while the server computes.
     """
 
-    def __init__(self, tuning: Tuning, users: Collection[int]) -> None:
+    def __init__(self, tuning: Tuning, users: Mapping[int, LastHop]) -> None:
         frame = tuning.frame_bytes
         most = 8 * tuning.window_frames * frame
         self.link = Pace(_LINK_SLACK_S, most)
@@ -39,11 +48,11 @@ class Window:
         self.allowance = frame * min(4 * tuning.window_frames, max(2, _RELAY_FRAMES // len(users)))
         self.deep = False
         self.ordered = Counter[int]()  # By user: bytes that helpers have been asked to send it.
-        self._tuning = tuning
+        self._tuning, self._last_hops = tuning, users
         self._deep_frame_bytes = min(int(_SLOWEST_BYTES_PER_S * tuning.link_timeout_s / 3), frame)
         self._seen = 0
         self._unseen: deque[Mapping[int, int]] = deque()  # Each frame's bytes for each user.
-        self._forwarded: dict[int, deque[int]] = {}  # Taken by the relay, not yet by the user.
+        self._forwarded: dict[int, deque[_Forwarded]] = {}  # Not yet taken by the user.
         self._backlog = defaultdict[int, int](int)
 
     def has_room(self, *, overdrawn: bool = False) -> bool:
@@ -86,12 +95,12 @@ class Window:
         for user, part in own.items():
             self.paths[user].on_sent(part, now)
 
-    def on_uploaded(self, users: Mapping[int, int], ordered_at: float) -> None:
+    def on_uploaded(self, users: Mapping[int, int], ordered_at: float, now: float) -> None:
         """The relay has forwarded a helper's frame, with these bytes for each user."""
         own = {user: part for user, part in users.items() if user in self.paths}
         for user, part in own.items():
             self.paths[user].on_sent(part, ordered_at)
-        self._on_forwarded(own)
+        self._on_forwarded(own, now, 0.0)
 
     def on_credit(
         self, seen: int, frames_behind: Mapping[int, int], now: float, *, read_late: bool
@@ -100,17 +109,19 @@ class Window:
         self._seen += count
         self.link.on_taken(count, now, read_late=read_late)
         for _ in range(count):
-            self._on_forwarded(self._unseen.popleft())
+            self._on_forwarded(self._unseen.popleft(), now, self.link.queued_s)
         for user, sizes in list(self._forwarded.items()):
             if (taken := len(sizes) - frames_behind.get(user, 0)) <= 0:
                 continue
             self.paths[user].on_taken(taken, now, read_late=read_late)
             for _ in range(taken):
-                self._backlog[user] -= sizes.popleft()
+                frame = sizes.popleft()
+                self._backlog[user] -= frame.size
+                self._last_hops[user].on_taken(*frame, now)
             if not sizes:
                 del self._forwarded[user]
 
-    def _on_forwarded(self, users: Mapping[int, int]) -> None:
+    def _on_forwarded(self, users: Mapping[int, int], now: float, queued_s: float) -> None:
         for user, size in users.items():
-            self._forwarded.setdefault(user, deque()).append(size)
+            self._forwarded.setdefault(user, deque()).append(_Forwarded(size, now, queued_s))
             self._backlog[user] += size

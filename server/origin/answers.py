@@ -21,6 +21,7 @@ from srds.common.wire.origin_messages import (
     Resolution,
 )
 from srds.common.wire.signing import sign
+from srds.common.wire.squeezing import squeeze
 from srds.server.links.links import Links
 from srds.server.origin.access import OriginAccess
 from srds.server.origin.feed import OriginFeed
@@ -162,7 +163,7 @@ class Origins:
             self._unpublished[ask.id], self._has_news = (version, resolution), True
 
     def _answer(self, ask: _Ask, resolution: Resolution) -> None:
-        answer = Answer(*ask.id, pack(resolution), self._serial)
+        answer = Answer(*ask.id, squeeze(pack(resolution)), self._serial)
         signature = sign(answer.signed_part(ask.message.request), self._signing_key)
         ask.reply = replace(answer, signature=signature)
         self._node.send(ask.relay, ask.reply)

@@ -37,10 +37,14 @@ class OriginFeed:
         roots = {name.encode(): origins[name] for name in sorted(origins)}
         self.store = OriginStore(state, roots, lambda: wall_ns() / 1e9)
         limit_bytes = parse_bytes(tuning.origin_disk)
-        self.room = DiskBudget(self.store, limit_bytes, tiering.counts.requests, tiering.pins)
+        self.room = DiskBudget(
+            self.store, limit_bytes, tiering.counts.requests, tiering.pinned_anywhere
+        )
         self.excluded, self.version = Patterns(tuning.exclude), 0
         self._guarded = {n.encode() for n in with_credentials if n not in tuning.open_origins}
         self._changed_s: dict[bytes, float] = {}
+        self._perhaps_held: dict[bytes, int] = {}  # The size of each, the first dropped first.
+        self._perhaps_held_bytes = 0
         migrate(state, origins)
         self.store.load(self.excluded)
         self.room.tidy()
@@ -86,16 +90,28 @@ class OriginFeed:
                 contents.withdraw(name, now, for_good=name not in changes.may_return)
         return bool(sizes) and max(sizes) <= BLOCK_BYTES
 
-    def forget_unheld(self, touched: Iterable[bytes], is_cached: Callable[[bytes], bool]) -> None:
-        """A response whose body the server has dropped lives only while caches are to hold that.
-        `touched` has the keys that may have changed their tier."""
-        store, room = self.store, self.room
+    def forget_unheld(
+        self, touched: Iterable[bytes], is_cached: Callable[[bytes], bool], caches_bytes: int
+    ) -> None:
+        """A response whose body the server has dropped lives only while caches may hold that: by
+        its tier, or of their own accord. The server does not know which those are, so it keeps the
+        latest, up to the `caches_bytes`. `touched` has the keys that may have changed their
+        tier."""
+        store, room, unheld = self.store, self.room, self._perhaps_held
         with store.lock:
             keys, room.dropped = room.dropped.union(touched), set()
-            for key in [key for key in keys if key not in store.bodies.by_key]:
+            for key in keys:
+                self._perhaps_held_bytes -= unheld.pop(key, 0)
+                if key in store.bodies.by_key:
+                    continue
                 if room.is_in_use(key):
                     room.dropped.add(key)
-                elif not is_cached(key):
+                elif not is_cached(key) and (responses := store.with_body(key)):
+                    unheld[key] = responses[0].size
+                    self._perhaps_held_bytes += unheld[key]
+            while self._perhaps_held_bytes > caches_bytes:
+                self._perhaps_held_bytes -= unheld.pop(key := next(iter(unheld)))
+                if key not in store.bodies.by_key:
                     self.forget(key)
 
     def forget(self, key: bytes) -> None:

@@ -6,12 +6,12 @@ costs nothing. Until then, and while the old ones are being read, the store may 
 
 from collections.abc import Callable, Sequence
 
+from srds.common.model.pins import Pins
 from srds.common.model.text import human_bytes
 from srds.common.store.catalogue import MAX_FILES
 from srds.server.origin.bodies import on_disk
 from srds.server.origin.store import OriginStore
 from srds.server.origin.stored import Stored
-from srds.server.popularity.pins import Pins
 
 _IN_USE_S = 3.0  # A user names the files that it is reading every second, so it may miss twice.
 # Ranking looks at every body, so one ranking serves for a while. But it does not know the bodies

@@ -24,7 +24,6 @@ from srds.server.popularity.start_counts import by_library_name, unpack_counts
 
 _FILE = "popularity"
 _TOP_FILES = 100  # As many as the status lists.
-_HASTE = 4  # Hasty reviews come this many times as often. Each costs time for every file.
 _SAVED_FILES_PER_S = 2000  # So that saving a large library's counts takes little of the time.
 
 _Amount = Annotated[float, Meta(ge=0, le=1e19)]
@@ -45,8 +44,7 @@ class _StoredCounts(Struct):
 
 class RequestCounts:
     """The methods down to `busy_users` are for the server's loop, and the rest for the
-    publisher's thread. With no `folder`, nothing is stored. Set `hasty` if caches are filled
-    from the users' downloads, which must be reviewed before they are evicted."""
+    publisher's thread. With no `folder`, nothing is stored."""
 
     def __init__(
         self,
@@ -68,7 +66,7 @@ class RequestCounts:
         self._crowd = Crowd(stored.periods)
         self._start_label = blake3(start.encode()).digest(8)
         self._start = unpack_counts(start) if start and stored.start != self._start_label else None
-        self.hasty = self._warned = False
+        self._warned = False
         self._top: list[bytes] = []
 
     def count(self, name: bytes, requests: float) -> None:
@@ -110,8 +108,7 @@ class RequestCounts:
 
     def has_news(self) -> bool:
         """Whether enough has been counted for a review."""
-        batch = self._batch / (_HASTE if self.hasty else 1)
-        return self._fresh_total >= batch or (
+        return self._fresh_total >= self._batch or (
             self._fresh_total > 0
             and abs(self._wall_ns() - self._stored.reviewed_ns) >= REVIEW_S * 10**9
         )

@@ -7,15 +7,18 @@ and what it stores lets a restart skip the reading.
 import logging
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
 from msgspec.structs import replace
 
 from srds.coding.schemes import Scheme
+from srds.coding.tiers.refit import cache_sizes
 from srds.common.model.errors import SrdsError, with_cure
 from srds.common.model.network import SERVER, Network
 from srds.common.model.settings import Ranking, Settings, Tuning
 from srds.common.model.text import quoted
+from srds.common.model.units import CacheSize
 from srds.common.store.catalogue import Scope
 from srds.common.store.layered import Layered
 from srds.common.store.storage import DiskFolder
@@ -43,7 +46,8 @@ class Feedback:
 
     `suspects` could not be read, each for a reason. `doubted` did not match their digest at a
     user. `serial` is the highest that a node has. `in_hours` says that caches may be filled now,
-    and `filled` that they all have been.
+    and `filled` that they all have been. `limited` says of each user that has been measured whether
+    the way from its relays is what limits it.
     """
 
     suspects: dict[Source, str] = field(default_factory=dict)
@@ -51,6 +55,7 @@ class Feedback:
     serial: int = 0
     in_hours: bool = False
     filled: bool = False
+    limited: dict[int, bool] = field(default_factory=dict)
 
 
 class Publisher:
@@ -152,7 +157,13 @@ class Publisher:
         striped = not self._exact or (
             len(set(sizes)) == 1 and settings.placement != "decentralized"
         )
-        self._placements = Placements(self._network, self._scheme, settings, state, striped)
+        measured = (site.user for site in stored.sites.values() if site.measured)
+        users = set(measured).intersection(self._network.users)
+        self.tiering.on_measured({self._network.users.index(user): True for user in users})
+        self.tiering.is_from_origin = lambda name: bool(self._origins_of(name))
+        self._placements = Placements(
+            self.tiering.model.network, self._scheme, settings, state, striped
+        )
         self._placements.recover(stored, uniform=self.tiering.ranking.popularity == "uniform")
         self._contents = Contents(stored, self._placements.by_id, clock())
         self._moves = Moves(self._contents, self._placements, self.tiering, exact=self._exact)
@@ -183,8 +194,15 @@ class Publisher:
         in_hours, filled = feedback.in_hours, feedback.filled
         self._moves.work(now, feed.intake.restless, news=news, in_hours=in_hours, filled=filled)
         if self.origins:
-            self.origins.forget_unheld(contents.touched_keys, self._is_cached)
+            self.origins.forget_unheld(contents.touched_keys, self._is_cached, self._caches_bytes)
         self._publish(feed, now)
+
+    @cached_property
+    def _caches_bytes(self) -> int:
+        """How much the users may keep of their own accord. With origins, their sizes are bytes."""
+        sizes = map(CacheSize.parse, cache_sizes(self._network, self._settings).values())
+        learns = self.tiering.ranking.popularity == "learn"
+        return sum(int(size.amount) for size in sizes if learns and size.unit == "bytes")
 
     def _is_cached(self, key: bytes) -> bool:
         entry = self._contents.layouts.get(key)
@@ -192,6 +210,7 @@ class Publisher:
 
     def _on_feedback(self, feedback: Feedback, intake: Intake) -> None:
         self._signer.overtake(feedback.serial)
+        self.tiering.on_measured(feedback.limited)
         for source in feedback.doubted.union(feedback.suspects):
             if entry := self._contents.layouts.get(source.digest[:16]):
                 self._contents.touched_keys.add(entry.key)  # Its parity may be what was lost.
@@ -207,7 +226,9 @@ class Publisher:
         touched = (
             contents.touched_names or contents.touched_keys or contents.heads or signer.must_publish
         )
-        if old and not touched and scope == old.catalogue.scope:
+        sites = self.tiering.sites
+        same_sites = sites == tuple(signer.base.sites.values())
+        if old and not touched and scope == old.catalogue.scope and same_sites:
             return
         sources = self._sources(feed.intake, now)
         used = {tier for tier, count in contents.tier_files.items() if count}
@@ -217,12 +238,18 @@ class Publisher:
         change = replace(
             contents.change_from(before),
             scope=None if scope == before.scope else scope,
+            sites=None if same_sites else sites,
             stripe_bytes=main.stripe_bytes,
             tiers=None if tiers == before.tiers else tuple(tiers.values()),
         )
-        same = change.tiers is None and (scope, main.stripe_bytes) == (
-            before.scope,
-            before.stripe_bytes,
+        same = (
+            change.tiers is None
+            and same_sites
+            and (scope, main.stripe_bytes)
+            == (
+                before.scope,
+                before.stripe_bytes,
+            )
         )
         if change.items or not same or not before.serial or signer.must_publish:
             signer.publish(change)

@@ -4,12 +4,13 @@ import math
 from concurrent.futures import Future
 
 from srds.common.model.errors import SrdsError
-from srds.common.model.hours import Hours
 from srds.common.model.text import human_duration
 from srds.common.net.node import Node
 from srds.common.wire.messages import Report
 from srds.server.library.edition import Edition
 from srds.server.library.sources import Refusal, Source, SourceChangedError
+from srds.server.links.links import Links
+from srds.server.links.roster import Roster
 from srds.server.origin.access import OriginAccess
 from srds.server.origin.answers import Origins
 from srds.server.publishing.publisher import Feedback, Publisher
@@ -32,13 +33,14 @@ class Library:
         publisher: Publisher,
         spawn: Spawn,
         access: OriginAccess | None,
+        links: Links,
+        roster: Roster,
     ) -> None:
         self.edition: Edition | None = None
         self.node, self.publisher = node, publisher
         self.problem = ""
-        self._hours = Hours.parse(node.tuning.fill_hours) if node.tuning.fill_hours else None
+        self._links, self._roster = links, roster
         self._placed_in = 0  # The serial of the last edition that placed anything.
-        self._reports: dict[str, tuple[Report, float]] = {}
         self.origins: Origins | None = None
         self._spawn, self._access = spawn, access
         self._running: Future[Edition | None] | None = None
@@ -47,19 +49,19 @@ class Library:
 
     @property
     def activity(self) -> str:
-        if not self.in_hours and self._reports_missing():
-            return self.publisher.activity or f"caches fill at {self.node.tuning.fill_hours}"
-        return self.publisher.activity
+        schedule, numbers = self._links.fill_schedule, self._links.numbers
+        lacking = [numbers[one.node] for one in self._roster.living_reports() if one.missing_files]
+        waiting = [node for node in lacking if not schedule.is_open(node)]
+        hours = sorted({text for node in waiting for text in schedule.hours[node]})
+        return self.publisher.activity or (f"caches fill at {' and '.join(hours)}" if hours else "")
 
     @property
     def ready(self) -> bool:
         """Whether all of the library can be read."""
         return bool(self.edition and not self.problem and not self.edition.catalogue.scope.gap)
 
-    @property
-    def in_hours(self) -> bool:
-        """Whether caches may be filled now."""
-        return not self._hours or self._hours.include(self.publisher.wall_ns() / 1e9)
+    def may_fill(self, node: int) -> bool:
+        return not self.problem and self._links.fill_schedule.is_open(node)
 
     def refusal(self, key: bytes, *, for_client: bool = True) -> Refusal | None:
         """Why this content cannot be served now, if that is so."""
@@ -89,7 +91,6 @@ class Library:
         self._next_feedback.doubted.add(source)
 
     def on_report(self, report: Report) -> None:
-        self._reports[report.node] = (report, self.node.now)
         self._next_feedback.serial = max(self._next_feedback.serial, report.catalogue)
 
     def check_clock(self, clock_s: float) -> None:
@@ -111,7 +112,13 @@ class Library:
         if not self._running and now >= self._run_at:
             feedback, node, self._run_at = self._next_feedback, self.node, math.inf
             self._feedback, self._next_feedback = feedback, Feedback()
-            feedback.in_hours, feedback.filled = self.in_hours, self._caught_up(now)
+            users, schedule = self._roster.user_number.values(), self._links.fill_schedule
+            feedback.in_hours, feedback.filled = (
+                any(map(schedule.is_open, users)),
+                self._caught_up(),
+            )
+            limits = enumerate(hop.limit_bytes_per_s for hop in self._links.last_hops)
+            feedback.limited = {user: rate > 0 for user, rate in limits if rate is not None}
             self._running = self._spawn(
                 lambda: self.publisher.refresh(feedback, node.tuning, lambda: node.now)
             )
@@ -128,22 +135,17 @@ class Library:
             self._feedback = Feedback()
         return math.inf if self._running else max(0.0, self._run_at - now)
 
-    def _reports_missing(self) -> bool:
-        return any(report.missing_files for report, _ in self._reports.values())
-
-    def _caught_up(self, now: float) -> bool:
+    def _caught_up(self) -> bool:
         """Whether every living node that can write its cache has filled it, and some user has."""
         if not self.edition:
             return False
-        alive_since, serial = now - self.node.tuning.link_timeout_s, self.edition.catalogue.serial
+        serial = self.edition.catalogue.serial
         filled = {
-            name: self._placed_in <= report.catalogue <= serial and not report.missing_files
-            for name, (report, heard_at) in self._reports.items()
-            if heard_at > alive_since and not report.stuck
+            report.node: self._placed_in <= report.catalogue <= serial and not report.missing_files
+            for report in self._roster.living_reports()
+            if not report.stuck
         }
-        return all(filled.values()) and not filled.keys().isdisjoint(
-            self.edition.placement.network.users
-        )
+        return all(filled.values()) and not filled.keys().isdisjoint(self._roster.user_number)
 
     def _on_edition(self, edition: Edition | None) -> None:
         problem, feed = self.publisher.problem, self.publisher.origins
@@ -165,5 +167,6 @@ class Library:
         if edition and not (self.edition and self.edition.catalogue is edition.catalogue):
             if not self.edition or self.edition.catalogue.numbers != edition.catalogue.numbers:
                 self._placed_in = edition.catalogue.serial
-            self.node.beat_soon()
+            if not (self.edition and edition.only_adds_responses_to(self.edition.catalogue)):
+                self.node.beat_soon()
         self.edition, self.problem = edition, problem

@@ -46,7 +46,7 @@ def _slow_users(status: Status) -> Iterator[SlowUser]:
         limits = []
         for own in into.get(user, ()):
             above = next((link for link in into.get(own.source, ()) if link.source == SERVER), own)
-            sharers = below[own.source]
+            sharers = [user] if own.source == SERVER else below[own.source]
             limit = _limit(own, above, len(sharers), others_quick=not quick.isdisjoint(sharers))
             limits += [limit] if limit.capacity_bytes_per_s else []
         # A wait is of the past. The user is named only if the links still bear it out.

@@ -34,7 +34,7 @@ class Notices:
         if own and report.cache and not _are_equal(own, report.cache):
             text = (
                 f"the cache of {report.node} is {printable(report.cache)} in its own configuration "
-                f"and {own} in the server's, and only the server's counts: "
+                f"and {own} in the server's: "
                 "give both the same srds.toml, and send both SIGHUP"
             )
             self._add(relay, report.node, Notice(text), now)

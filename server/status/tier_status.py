@@ -22,11 +22,11 @@ class TierWatch:
         self._tiering = tiering
         self.served = Served()
 
-    def on_requested(self, message: Requested, catalogue: Catalogue) -> None:
+    def on_requested(self, user: int, message: Requested, catalogue: Catalogue) -> None:
         self.served.handed_bytes += message.handed_bytes
         for name, requests in message.counts:
             if name in catalogue.by_name:
-                self._tiering.counts.count(name, requests)
+                self._tiering.on_requested(user, name, requests)
                 self.served.requests += requests
 
     def status(self, catalogue: Catalogue, missed_bytes: int, unfilled_bytes: int) -> TierStatus:

@@ -90,7 +90,7 @@ def _choose(network: Network, budget: Budget, settings: Settings) -> Placement:
         return Placement(network, budget, centralized(budget.users))
     deadline = Deadline(settings.solver_s)
     try:
-        # The placement program knows one-way links only.
+        # The placement program knows the server's links only.
         one_way = network.with_rates(network.server_rates, [0] * len(network.users))
         solved = _solve(one_way, budget, settings, deadline)
     except LimitReached as limit:
@@ -106,7 +106,7 @@ def _choose(network: Network, budget: Budget, settings: Settings) -> Placement:
             )
         return replace(placement, note=f"{limit}, so the caches follow the {name} placement")
     solved = solved._replace(placement=replace(solved.placement, network=network))
-    if network.upload_links:
+    if network.has_other_limits:
         solved = _timed(solved.name, solved.placement, settings, deadline)
     # Prefer the centralized placement unless the solved one is quicker: it needs no MDS code.
     subfiles = min(settings.max_subfiles or _RIVAL_SUBFILES, _RIVAL_SUBFILES)

@@ -27,7 +27,7 @@ class PlanTime(NamedTuple):
     """Load over speed: of the busiest link, and of the busiest server link.
 
     They differ only where relays serve bytes themselves. A user's link counts as the fastest.
-    With uploads both are of the busiest server link or uplink, since downlinks do not limit.
+    Where more than the server's links has a rate, both are of the busiest resource.
     """
 
     overall: Fraction
@@ -52,7 +52,7 @@ def time_taken(demand: Demand, messages: Messages) -> PlanTime:
                 extra = guard_bytes(spread.code.rows)
             for relay in spread.relays:
                 loads.server[relay] += extra
-    if demand.network.upload_links:
+    if demand.network.has_other_limits:
         time = Fraction(loads.seconds(demand.network) * max(demand.network.server_rates))
         return PlanTime(time, time)
     speeds = demand.network.exact_speeds

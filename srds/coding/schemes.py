@@ -98,6 +98,11 @@ def budget_for(
         size: CacheSize.parse(size).share(files, library_bytes, clamp=clamp)
         for size in {*sizes, settings.relay_cache}
     }
+    if shares[settings.relay_cache] and network.direct:
+        raise InputError(
+            f"--relay-cache needs every user behind a relay, and {quoted(min(network.direct))} has "
+            "a link of its own"
+        )
     return Budget(tuple(shares[size] for size in sizes), shares[settings.relay_cache])
 
 

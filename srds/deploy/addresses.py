@@ -23,7 +23,7 @@ def choose_addresses(
 ) -> dict[str, str]:
     """From `NAME=HOST[:PORT]`. A node that is not given one keeps its address in `kept`, or
     else gets a port of its own on loopback."""
-    listeners = (SERVER, *network.relays)
+    listeners = (SERVER, *network.relay_nodes)
     before = {node: kept[node] for node in listeners if kept and node in kept}
     ports = {node: split_address(address)[1] for node, address in before.items()}
     free = (port for port in itertools.count(LINK_PORT) if port not in ports.values())

@@ -14,6 +14,7 @@ from srds.coding.model.stripes import stripe_bytes_for
 from srds.common.http.password import read_password
 from srds.common.model.config import CONFIG_FILE, Config, changed_tuning
 from srds.common.model.errors import InputError, Warn
+from srds.common.model.hours import Hours
 from srds.common.model.network import Network
 from srds.common.model.origins import (
     check_open_origins,
@@ -22,6 +23,7 @@ from srds.common.model.origins import (
     parse_origins,
     read_credentials,
 )
+from srds.common.model.pins import pin_warnings
 from srds.common.model.settings import Settings, Tuning
 from srds.common.model.text import quoted
 from srds.common.model.typed_text import read_text
@@ -42,7 +44,6 @@ from srds.scenarios.given_ranking import GivenRanking, ranking_before
 from srds.scenarios.growing_library import GrowingScenario
 from srds.scenarios.scenario import Files, Scenario
 from srds.scenarios.stripe_advice import stripe_advice
-from srds.server.popularity.pins import Pins
 from srds.server.popularity.start_counts import by_library_name, unpack_counts
 
 
@@ -102,8 +103,11 @@ def updated_site(folder: Path, old: Site, choices: Choices, warn: Warn) -> Site:
 def check_site(site: Site, warn: Warn) -> Files | None:
     """Refuse settings that cannot be placed. Returns the files, if a folder has them all."""
     network, config = site.network, site.config
-    if config.tuning.fill_hours and not site.zone:
-        warn("this machine's time zone has no name: set TZ, or containers fill by UTC")
+    hours = filter(None, [config.tuning.fill_hours, *(one.fill_hours for one in network.policies)])
+    if not site.zone and not all(Hours.parse(text).zone for text in hours):
+        warn(
+            "this machine's time zone has no name: name one in the hours, or containers fill by UTC"
+        )
     check_open_origins(config.tuning)
     check_origin_caches(config.coding, network, config.tuning)
     if config.tuning.origins:  # Then the library has no size yet, and caches may well exceed it.
@@ -131,7 +135,7 @@ def check_site(site: Site, warn: Warn) -> Files | None:
             "for containers, set SRDS_OWNER to its UID:GID"
         )
     names = set(map(os.fsencode, files.names if files else ()))
-    for warning in Pins(config.tiers.pin).warnings(names):
+    for warning in pin_warnings(config.tiers.pin, network, names):
         warn(warning)
     if config.tiers.start and not by_library_name(unpack_counts(config.tiers.start), names):
         warn("the counts of --popularity name no file of the library")

@@ -66,20 +66,19 @@ class Container:
 
 
 def containers_of(network: Network) -> list[Container]:
-    """The server first. Only relays join its network, so no user has a route to it."""
-    services = _service_names((*network.relays, *network.users))
-    apart = len(network.relays) <= MAX_RELAY_NETWORKS
-    access = [f"via-{services[relay]}" if apart else "access" for relay in network.relays]
+    """The server first. Only relays and direct users join its network, so no other user has a
+    route to it."""
+    relays, services = network.relay_nodes, _service_names(network.nodes[1:])
+    apart = len(relays) <= MAX_RELAY_NETWORKS
+    below = {relay: f"via-{services[relay]}" if apart else "access" for relay in relays}
+    users = (
+        (user, dict.fromkeys(below.get(network.relays[relay], BACKBONE) for relay in own))
+        for user, own in zip(network.users, network.relays_of, strict=True)
+    )
     return [
         Container(SERVER, "server", SERVER, (BACKBONE,)),
-        *(
-            Container(relay, "relay", services[relay], (BACKBONE, own))
-            for relay, own in zip(network.relays, access, strict=True)
-        ),
-        *(
-            Container(user, "user", services[user], tuple(dict.fromkeys(access[r] for r in own)))
-            for user, own in zip(network.users, network.relays_of, strict=True)
-        ),
+        *(Container(relay, "relay", services[relay], (BACKBONE, below[relay])) for relay in relays),
+        *(Container(user, "user", services[user], tuple(joined)) for user, joined in users),
     ]
 
 

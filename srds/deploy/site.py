@@ -75,7 +75,7 @@ class Site:
 
     @property
     def nodes(self) -> tuple[str, ...]:
-        return (SERVER, *self.network.relays, *self.network.users)
+        return self.network.nodes
 
 
 def http_ports(

@@ -35,7 +35,7 @@ _POLL_S = 0.02
 
 
 def check_process_count(network: Network) -> None:
-    if (count := 1 + len(network.relays) + len(network.users)) > MAX_PROCESSES:
+    if (count := len(network.nodes)) > MAX_PROCESSES:
         raise InputError(
             f"this network needs {count:,} processes, and the limit on one machine is "
             f"{MAX_PROCESSES} (-H 8 -r 4 needs 79). `srds plan --placement grouped` gives the "
@@ -109,7 +109,7 @@ class Launcher:
     def _add_children(self, network: Network, http_port: int | None) -> None:
         roles: list[tuple[Role, Sequence[str]]] = [
             ("server", [SERVER]),
-            ("relay", network.relays),
+            ("relay", network.relay_nodes),
             ("user", network.users),
         ]
         for role, names in roles:

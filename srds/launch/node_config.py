@@ -43,7 +43,11 @@ def read_node_config(
     config = replace(config, tuning=changed_tuning(config.tuning, overrides))
     if role == "server":
         check_open_origins(config.tuning)
-    known = {"server": (SERVER,), "relay": network.relays, "user": network.users}[role]
+    known = {"server": (SERVER,), "relay": network.relay_nodes, "user": network.users}[role]
+    if role == "relay" and name in network.direct:
+        raise InputError(
+            f"{quoted(name)} has a link of its own, and needs no relay: use `srds user`"
+        )
     if name not in known:
         raise InputError(f"{quoted(path)} has no {role} {quoted(name)}: {suggestion(name, known)}")
     keys = _read_own_keys(keys_path, name, network) if keys_path else None

@@ -232,8 +232,13 @@ class OneRound:
     def _time(self, counts: list[ByteCounts]) -> RoundTime:
         """What the counted payload takes at the network's rates. A run's links are not slowed."""
         network, payloads = self._scenario.network, [own.payload for own in counts]
-        uploads = zip(network.upload_links, payloads[len(network.named_links) :], strict=True)
-        seconds = Loads([*payloads[: len(network.relays)]], {}, dict(uploads)).seconds(network)
+        by_link = dict(zip(self._links, payloads, strict=True))
+        relays, users = network.relays, network.users
+        seconds = Loads(
+            [by_link[SERVER, relay] for relay in relays],
+            {(r, u): by_link.get((relays[r], users[u]), 0) for r, u in network.links},
+            {(u, r): by_link[users[u], relays[r]] for u, r in network.upload_links},
+        ).seconds(network)
         return RoundTime.of(self._scenario, seconds * max(network.server_rates) / self._unit)
 
     def _user(self, name: str, own: OwnStatus) -> UserResult:

@@ -26,7 +26,7 @@ class RoundTime(NamedTuple):
     @classmethod
     def of(cls, scenario: Scenario, files: float) -> "RoundTime":
         network, sizes = scenario.network, scenario.files.sizes
-        if not sizes or not (any(network.rates) or network.upload_links):
+        if not sizes or not (any(network.rates) or network.has_other_limits):
             return cls(files, None)
         largest = max(sizes[file] for file in scenario.wanted.values())
         return cls(files, files * largest / max(network.server_rates))

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from srds.coding.model.placement import Budget
+from srds.common.model.lone_users import is_limited_by_copies
 from srds.common.model.network import Network
 
 
@@ -70,13 +71,21 @@ class LruFiles:
 
 
 class LruCaching(Caching):
-    """Each node keeps what it passed on last. A user takes a slice from each of its relays."""
+    """Each node keeps what it passed on last. A user takes a slice from each of its relays,
+    whose caches are of no use to it if the way from them is what limits it."""
 
-    def __init__(self, network: Network, user_bytes: Sequence[float], relay_bytes: float) -> None:
+    def __init__(
+        self, network: Network, user_bytes: Sequence[float], relay_bytes: Sequence[float]
+    ) -> None:
         super().__init__()
         self._users = list(map(LruFiles, user_bytes))
-        relays = [LruFiles(relay_bytes) for _ in network.relays]
-        self._above = [[relays[r] for r in own if relay_bytes] for own in network.relays_of]
+        relays = list(map(LruFiles, relay_bytes))
+        self._above = [
+            []
+            if is_limited_by_copies(network, user)
+            else [relays[r] for r in own if relay_bytes[r]]
+            for user, own in enumerate(network.relays_of)
+        ]
         self._relays = len(relays)
 
     def request(self, user: int, file: int, length: int, offset: int) -> Miss:

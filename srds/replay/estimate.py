@@ -17,6 +17,7 @@ from srds.coding.model.placement import Budget
 from srds.coding.schemes import budget_for
 from srds.coding.tiers.placing import place_tier
 from srds.common.model.errors import InputError, Warn
+from srds.common.model.lone_users import lone_users
 from srds.common.model.network import Network
 from srds.common.model.settings import Ranking, Settings
 from srds.logs.access_log import DownloadLog
@@ -49,7 +50,8 @@ REPLAYS, CURVE_REPLAYS = len(CacheKind), len(CURVE_SHARES) * len(CURVE_KINDS)
 
 
 class Outcome(Struct, frozen=True, kw_only=True):
-    """Bytes are on all the server's links, and a download's count in the hour of its request.
+    """Bytes are on all the server's links, or on a user's own link or medium where that is what
+    limits it. A download's count in the hour of its request.
 
     The busiest hour and the waits are those after the warm-up. `warm_bytes` is all that was sent
     then, filling included. The other counts of downloads leave filling out. `first_fill_bytes` is
@@ -74,7 +76,8 @@ class Outcome(Struct, frozen=True, kw_only=True):
 
 
 class Estimate(Struct, frozen=True, kw_only=True):
-    """`busy_users` is at the peak."""
+    """`busy_users` is at the peak. `best` sends the least after the warm-up, of the caches that
+    this network allows. The files are `from_origin`, or else in the server's folder."""
 
     format: Literal[1] = 1
     requests: int
@@ -93,6 +96,9 @@ class Estimate(Struct, frozen=True, kw_only=True):
     upload_bits_per_s: list[float]
     busy_users: float
     caches: dict[CacheKind, Outcome]
+    from_origin: bool
+    lone_users: int
+    best: CacheKind
     best_plain: CacheKind
     srds_over_plain: float
     srds_helps: bool
@@ -115,7 +121,10 @@ class Estimator:
         clients: ClientMap | None,
         warn: Warn,
         advance: Callable[[int], object] = lambda _: None,
+        *,
+        from_origin: bool = False,
     ) -> None:
+        self._from_origin = from_origin
         self._log, self._network, self._ranking, self._advance = log, network, ranking, advance
         self._downloads_bytes, self._warn = downloads_bytes, warn
         self._names, self._sizes = list(map(name_bytes, log.file_names)), log.sizes().tolist()
@@ -158,6 +167,9 @@ class Estimator:
             upload_bits_per_s=[8 * rate for rate in network.upload_rates],
             busy_users=round(tiered.tiering.busy_users, 2),
             caches=outcomes,
+            from_origin=self._from_origin,
+            lone_users=len(tiered.tiering.lone),
+            best=min(_rivals(network), key=lambda kind: outcomes[kind].warm_bytes),
             best_plain=best,
             srds_over_plain=round(ratio, 4),
             srds_helps=ratio < WORTH_IT
@@ -203,25 +215,31 @@ class Estimator:
             case CacheKind.NONE:
                 return Caching()
             case CacheKind.LRU:
-                return LruCaching(network, at_users, at_relay)
+                return LruCaching(network, at_users, [at_relay] * len(network.relays))
             case CacheKind.SHARDED:
-                pooled = at_relay + sum(at_users) / len(network.relays)
-                return LruCaching(network, [0] * len(at_users), pooled)
-            case CacheKind.TOP_FILES:  # The same ranking, for a user who is alone and gets no help.
-                alone = dataclasses.replace(network, uploads=(), upload=None)
-                ranking = replace(ranking, popularity="learn", busy=1e-6)
+                lone, pooled = lone_users(network), [at_relay] * len(network.relays)
+                for relay, user in network.links:
+                    pooled[relay] += (
+                        (user not in lone) * at_users[user] / len(network.relays_of[user])
+                    )
+                return LruCaching(
+                    network, [n * (u in lone) for u, n in enumerate(at_users)], pooled
+                )
+            case CacheKind.TOP_FILES:  # The same ranking, as if every user were lone.
+                alone = dataclasses.replace(network, user_rates=("1 bit/s",) * len(at_users))
+                ranking = replace(ranking, popularity="learn")
                 return TopFilesCaching(setup._replace(network=alone, ranking=ranking))
             case CacheKind.SRDS:
                 if not scheme.slow_to_place:  # Refuse what the server would.
                     place_tier(scheme, network, self._budget(settings, network), settings)
                 # Caches that have yet to learn what to hold do so in the warm-up, if there is one.
                 ahead = not self._warm_up_s or ranking.popularity == "uniform" or ranking.start
-                if any(downloads := self._for_downloads(at_users)):
-                    left = (
-                        f"{size - own:.0f}B" for size, own in zip(at_users, downloads, strict=True)
-                    )
-                    setup = setup._replace(network=dataclasses.replace(network, caches=tuple(left)))
-                return SrdsCaching(setup, downloads, warnings, ahead=bool(ahead))
+                downloads = self._for_downloads(at_users)
+                left = [size - own for size, own in zip(at_users, downloads, strict=True)]
+                if any(downloads):
+                    network = dataclasses.replace(network, caches=tuple(f"{n:.0f}B" for n in left))
+                setup = setup._replace(network=network, from_origin=self._from_origin)
+                return SrdsCaching(setup, left, downloads, warnings, ahead=bool(ahead))
 
     def _outcome(self, kind: CacheKind, caching: Caching) -> Outcome:
         sent, wait_s, lacked, helped = replay(self._requests, self._network, caching, self._advance)
@@ -248,6 +266,12 @@ class Estimator:
             fill_bytes=round(fills.sum()),
             first_fill_bytes=round(caching.first_fill_bytes),
         )
+
+
+def _rivals(network: Network) -> list[CacheKind]:
+    """The caches that can be built on this network. Of equals, the simplest comes first."""
+    sharded = [CacheKind.SHARDED] if network.upload_links else []
+    return [CacheKind.LRU, CacheKind.TOP_FILES, *sharded, CacheKind.SRDS]
 
 
 def _within_the_second(log: DownloadLog) -> Ints:

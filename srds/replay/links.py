@@ -1,4 +1,4 @@
-"""The server's links as queues. Every kind of cache is replayed through the same ones.
+"""The network's resources as queues. Every kind of cache is replayed through the same ones.
 
 The server takes the next stripe of each waiting user whose links are free, and sends those as one
 step. A user's downloads take turns. A short piece does not wait for a step of long ones.
@@ -24,6 +24,7 @@ from srds.coding.model.placement import Budget
 from srds.coding.model.stripes import LIKE_FACTOR, MIN_STRIPE_BYTES
 from srds.coding.tiers.counts import REVIEW_S
 from srds.coding.tiers.sources import FILL_SHARE
+from srds.common.model.lone_users import is_limited_by_copies
 from srds.common.model.network import Network
 from srds.replay.caches import Caching, Miss
 
@@ -42,8 +43,8 @@ class Requests(NamedTuple):
 
 
 class Replayed(NamedTuple):
-    """For each request: its bytes on the server's links, its time, the bytes that its user lacked,
-    and those of them that neighbours sent."""
+    """For each request: its bytes on the links that limit its user, its time, the bytes that its
+    user lacked, and those of them that neighbours sent."""
 
     sent_bytes: Floats
     wait_s: Floats
@@ -91,7 +92,12 @@ def replay(
             advance(_REPORT_EVERY)
     links.run_until(math.inf)
     advance(len(requests.times) % _REPORT_EVERY)
-    return Replayed(*map(np.array, (links.sent_bytes, links.wait_s, lacked, links.helped_bytes)))
+    limited = [is_limited_by_copies(network, user) for user in range(len(network.users))]
+    own_copies = np.array(limited)[requests.users]
+    sent = np.where(own_copies, lacked, links.sent_bytes)
+    return Replayed(
+        sent, np.array(links.wait_s), np.array(lacked), np.where(own_copies, 0, links.helped_bytes)
+    )
 
 
 class _LinkQueues:
@@ -102,7 +108,11 @@ class _LinkQueues:
         # A user's bytes are shared among its relays in proportion to their rates.
         self._s_per_byte = [1 / sum(rates[r] for r in own) for own in network.relays_of]
         self._all_bytes_per_s, self._all_uplinks = sum(rates), sum(network.upload_rates)
-        self._free_at = [0.0] * len(network.relays)
+        self._free_at = [0.0] * len(network.resources.table)
+        users = range(len(network.users))
+        self._to_relays = [list(map(network.resources.to_relay, own)) for own in network.relays_of]
+        self._per_copy = [_copy_seconds(network, user) for user in users]
+        self._used_by = [[*self._to_relays[user], *self._per_copy[user]] for user in users]
         self._longest = [0] * len(network.relays)  # The longest stripe under way on each link.
         self._queues: dict[int, deque[_Download]] = {}
         self._queued: dict[tuple[int, tuple[int, int]], _Download] = {}  # By user and content.
@@ -121,7 +131,7 @@ class _LinkQueues:
         if (first := self._queued.get((user, download.content))) and first.length >= length:
             first.joined.append(download.request)
             return
-        ready_at = max(map(self._free_at.__getitem__, relays))
+        ready_at = max(map(self._free_at.__getitem__, self._used_by[user]))
         ahead = ready_at > now and length * LIKE_FACTOR < self._longest[relays[0]]
         # What would be a step of its own in any case is sent here, which is quicker.
         alone = ready_at < now and not self._queues and length == download.next_bytes
@@ -130,8 +140,8 @@ class _LinkQueues:
             if miss.reach:
                 (sent,), upload_s = self._with_neighbours([download], [length], [sent], [sent])
             self.sent_bytes[download.request] = sent
-            self.wait_s[download.request] = max(sent * self._s_per_byte[user], upload_s)
-            self._occupy(user, now, sent)
+            self.wait_s[download.request] = max(self._alone_s(download, length, sent), upload_s)
+            self._occupy(download, now, length, sent)
             if alone:
                 self._caching.saw_step(1, length)
                 self._longest[relays[0]] = length
@@ -142,12 +152,12 @@ class _LinkQueues:
         self.next_at = min(self.next_at, max(now, ready_at))
 
     def run_until(self, until: float) -> None:
-        free_at, relays_of = self._free_at.__getitem__, self._relays_of
+        free_at, used_by = self._free_at.__getitem__, self._used_by
         while self.next_at < until:
             if not self._queues:
                 self.next_at = math.inf
                 return
-            ready = {user: max(map(free_at, relays_of[user])) for user in self._queues}
+            ready = {user: max(map(free_at, used_by[user])) for user in self._queues}
             now = self.next_at = max(self._now, min(ready.values()))
             if now < until:
                 # Links that are within a stripe of each other keep in step.
@@ -166,8 +176,8 @@ class _LinkQueues:
             self._share(heads, lengths, sent, uploaded)
         sent, upload_s = self._with_neighbours(heads, lengths, sent, uploaded)
         longest = max(lengths)
-        for head, amount in zip(heads, sent, strict=True):
-            self._occupy(head.user, now, amount)
+        for head, length, amount in zip(heads, lengths, sent, strict=True):
+            self._occupy(head, now, length, amount)
             self._longest[self._relays_of[head.user][0]] = longest
         for head, length, amount in zip(heads, lengths, sent, strict=True):
             self.sent_bytes[head.request] += amount
@@ -175,9 +185,9 @@ class _LinkQueues:
             if head.left:
                 self._queues[head.user].append(head)
             elif length * LIKE_FACTOR < longest:
-                self._finish(head, now + amount * self._s_per_byte[head.user])
+                self._finish(head, now + self._alone_s(head, length, amount))
             else:
-                free_at = max(self._free_at[relay] for relay in self._relays_of[head.user])
+                free_at = max(self._free_at[resource] for resource in self._used_by[head.user])
                 self._finish(head, max(free_at, now + upload_s))
 
     def _coded(self, heads: list[_Download], lengths: list[int]) -> tuple[list[float], list[float]]:
@@ -245,9 +255,29 @@ class _LinkQueues:
         if not self._queues[download.user]:
             del self._queues[download.user]
 
-    def _occupy(self, user: int, now: float, sent_bytes: float) -> None:
+    def _alone_s(self, download: _Download, length: int, sent_bytes: float) -> float:
+        """How long so much of the download takes if it has every resource to itself."""
+        slowest_s = max(self._per_copy[download.user].values(), default=0.0)
+        return max(
+            sent_bytes * self._s_per_byte[download.user], length * download.miss.part * slowest_s
+        )
+
+    def _occupy(self, download: _Download, now: float, length: int, sent_bytes: float) -> None:
         self._total_bytes += sent_bytes
-        seconds = sent_bytes * self._s_per_byte[user]
-        for relay in self._relays_of[user]:
-            free_at = self._free_at[relay]
-            self._free_at[relay] = (free_at if free_at > now else now) + seconds
+        user, free_at = download.user, self._free_at
+        for resource in self._to_relays[user]:
+            free_at[resource] = max(free_at[resource], now) + sent_bytes * self._s_per_byte[user]
+        for resource, s_per_byte in self._per_copy[user].items():
+            free_at[resource] = (
+                max(free_at[resource], now) + length * download.miss.part * s_per_byte
+            )
+
+
+def _copy_seconds(network: Network, user: int) -> dict[int, float]:
+    """For each resource on the way from its relays: how long a byte for this user keeps it busy."""
+    resources, relays = network.resources, network.relays_of[user]
+    seconds: dict[int, float] = defaultdict(float)
+    for relay in relays:
+        for resource in resources.for_copy(relay, user):
+            seconds[resource] += 1 / len(relays) / resources.rates[resource]
+    return seconds

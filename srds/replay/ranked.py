@@ -11,8 +11,11 @@ from srds.coding.schemes import Scheme
 from srds.coding.tiers.loads import tier_name
 from srds.coding.tiers.policy import RANK_RISE, Tiers
 from srds.common.model.network import Network
+from srds.common.model.pins import Pins
 from srds.common.model.settings import Ranking, Settings
-from srds.replay.caches import HIT, UNCACHED, Caching, LruFiles, Miss
+from srds.common.store.catalogue import Site
+from srds.replay.caches import HIT, UNCACHED, Caching, Miss
+from srds.replay.site_disk import SiteDisk
 from srds.server.popularity import Tiering
 
 # The sizes that a log gives for one file differ a little. This much of the largest is all of it.
@@ -20,7 +23,7 @@ _WHOLE_ENOUGH = 0.9
 
 
 class ReplaySetup(NamedTuple):
-    """A deployment, and its library."""
+    """A deployment, and its library: a folder, or files `from_origin`."""
 
     network: Network
     scheme: Scheme
@@ -28,6 +31,7 @@ class ReplaySetup(NamedTuple):
     ranking: Ranking
     names: list[bytes]
     sizes: list[int]
+    from_origin: bool = False
 
 
 class _RankedCaching(Caching):
@@ -36,18 +40,19 @@ class _RankedCaching(Caching):
     def __init__(self, setup: ReplaySetup, warnings: list[str]) -> None:
         super().__init__()
         self._setup, self._now = setup, 0.0
-        network, scheme, settings, ranking, _, _ = setup
+        network, scheme, settings, ranking, *_ = setup
         self.tiering = Tiering(
             network, scheme, settings, ranking, None, lambda: int(self._now * 1e9), warnings.append
         )
+        self.tiering.is_from_origin = lambda name: setup.from_origin
 
     def pass_time(self, now: float, idle_bytes: float) -> None:
         self._now = now
         if self.tiering.due():
             self._review()
 
-    def _count(self, file: int, length: int) -> None:
-        self.tiering.counts.count(self._setup.names[file], length / self._setup.sizes[file])
+    def _count(self, user: int, file: int, length: int) -> None:
+        self.tiering.on_requested(user, self._setup.names[file], length / self._setup.sizes[file])
 
     def _choose(self, held: Tiers | None = None) -> Tiers:
         names = self._setup.names
@@ -76,7 +81,7 @@ class TopFilesCaching(_RankedCaching):
             )
 
     def request(self, user: int, file: int, length: int, offset: int) -> Miss:
-        self._count(file, length)
+        self._count(user, file, length)
         if not self._budgets:
             return UNCACHED
         budget = self._budgets[file]
@@ -111,8 +116,8 @@ class SrdsCaching(_RankedCaching):
 
     Filling takes what the downloads leave free of the server's links, the most valuable files
     first. It sends only what the caches lack, once for all who are to hold it. A user who downloads
-    a file takes its own part from that. Each also keeps its last downloads, up to its
-    `downloads_bytes`.
+    a file takes its own part from that. Each also keeps downloads: in its `downloads_bytes`,
+    and in what the tiers leave of its `cache_bytes`. A lone user has only those, and its pins.
     """
 
     shares_downloads = True
@@ -120,6 +125,7 @@ class SrdsCaching(_RankedCaching):
     def __init__(
         self,
         setup: ReplaySetup,
+        cache_bytes: Sequence[float],
         downloads_bytes: Sequence[float],
         warnings: list[str],
         *,
@@ -127,7 +133,13 @@ class SrdsCaching(_RankedCaching):
     ) -> None:
         super().__init__(setup, warnings)
         network = setup.network
-        self._downloads = list(map(LruFiles, downloads_bytes)) if any(downloads_bytes) else []
+        self._lone, self._cache_bytes = self.tiering.lone, cache_bytes
+        self._disks = [
+            SiteDisk(size, self._is_popular if user in self._lone else lambda _: False)
+            for user, size in enumerate(downloads_bytes)
+        ]
+        self._pinned: list[set[int]] = [set() for _ in network.users]
+        self._pinned_bytes = [0] * len(network.users)
         self._helpers = [network.helpers_near(user) for user in range(len(network.users))]
         self._bytes_per_s = sum(network.server_rates)
         self._tiers = self._choose()
@@ -140,6 +152,9 @@ class SrdsCaching(_RankedCaching):
         if ahead:
             self.first_fill_bytes = sum(map(self._fill_bytes, self._unfilled))
             self._unfilled.clear()
+        for site in self.tiering.sites:
+            self.first_fill_bytes += self._fill_site(network.users.index(site.user), site)
+        self._resize_disks()
 
     def pass_time(self, now: float, idle_bytes: float) -> None:
         at = self._now
@@ -155,24 +170,63 @@ class SrdsCaching(_RankedCaching):
         super().pass_time(now, idle_bytes)
 
     def request(self, user: int, file: int, length: int, offset: int) -> Miss:
-        self._count(file, length)
+        self._count(user, file, length)
+        disk, end = self._disks[user], offset + length
+        disk.count(file, length, self._setup.sizes[file])
+        miss = HIT if file in self._pinned[user] else self._miss_of_tier(user, file, end)
+        if not miss.part:
+            return HIT
+        missing = min(length, max(0, end - disk.held_bytes(file)))
+        holders = self._holders(self._helpers[user], file, offset + _WHOLE_ENOUGH * length)
+        holders = holders if missing and user not in self._lone else []
+        for holder in holders:
+            self._disks[holder].count(file, missing // len(holders), self._setup.sizes[file])
+        disk.keep(file, end, from_neighbours=bool(holders))
+        miss = miss._replace(part=miss.part * missing / length)
+        if uplinks := sum(self._setup.network.upload_rates[holder] for holder in holders):
+            return miss._replace(reach=1.0, uplinks=max(uplinks, miss.uplinks))
+        return miss
+
+    def _miss_of_tier(self, user: int, file: int, end: int) -> Miss:
         key = (self._budgets[file], True)
+        if user in self._lone:
+            return Miss(max(0.0, 1 - self.tiering.model.degree * float(key[0].relay)))
         if unfilled := self._unfilled.get(file):
             key = (key[0] if user in unfilled.done else unfilled.old, False)
-            if offset + length >= _WHOLE_ENOUGH * self._setup.sizes[file]:
+            if end >= _WHOLE_ENOUGH * self._setup.sizes[file]:
                 unfilled.done.add(user)
-                if len(unfilled.done) == len(key[0].users) and not self._budgets[file].relay:
+                everyone = len(key[0].users) - len(self._lone)
+                if len(unfilled.done) == everyone and not self._budgets[file].relay:
                     del self._unfilled[file]
-        miss = (self._misses.get(key) or self._misses_of(*key))[user]
-        if not miss.part or not self._downloads:
-            return miss
-        uplinks = self._copies_uplinks(self._helpers[user], file, offset + _WHOLE_ENOUGH * length)
-        if not (missing := self._downloads[user].missing(file, length, offset)):
-            return HIT
-        part = miss.part * missing / length
-        if uplinks:
-            return Miss(part, miss.coded, 1.0, max(uplinks, miss.uplinks))
-        return miss._replace(part=part)
+        return (self._misses.get(key) or self._misses_of(*key))[user]
+
+    def _fill_site(self, user: int, site: Site) -> int:
+        """With its pins, and a lone user with the folder's files too. Returns their bytes."""
+        names, sizes, pins = self._setup.names, self._setup.sizes, Pins(site.pin)
+        free, filled = self._cache_bytes[user], 0
+        for file in (n for n, name in enumerate(names) if name in pins) if pins else ():
+            if sizes[file] <= free - filled:
+                self._pinned[user].add(file)
+                filled += sizes[file]
+        self._pinned_bytes[user] = filled
+        if site.lone and not self._setup.from_origin:
+            order = np.lexsort((-self._tiers.value, self._tiers.among("none"))).tolist()
+            for file in (file for file in order if file not in self._pinned[user]):
+                if sizes[file] <= free - filled:
+                    self._disks[user].resize(free, self._pinned_bytes[user])
+                    self._disks[user].keep(file, sizes[file])
+                    filled += sizes[file]
+        return filled
+
+    def _is_popular(self, file: int) -> bool:
+        return bool(self._tiers.of_file[file])
+
+    def _resize_disks(self) -> None:
+        totals = self._tiers.totals(np.array(self._setup.sizes))
+        tiered = totals @ np.array([budget.users for budget in self._tiers.budgets], float)
+        for user, disk in enumerate(self._disks):
+            filled = self._pinned_bytes[user] + (0 if user in self._lone else tiered[user])
+            disk.resize(self._cache_bytes[user], filled)
 
     def saw_step(self, users: int, delivered_bytes: float) -> None:
         self.tiering.counts.saw_step(users, delivered_bytes)
@@ -190,7 +244,10 @@ class SrdsCaching(_RankedCaching):
 
     def _review(self) -> None:
         before, self._tiers = self._tiers, self._choose(self._tiers)
-        self._move(np.flatnonzero(self._tiers.differing(before)).tolist())
+        self._move(moved := np.flatnonzero(self._tiers.differing(before)).tolist())
+        for user in self._lone:
+            self._disks[user].on_reviewed(moved)
+        self._resize_disks()
 
     def _move(self, files: list[int]) -> None:
         """Give these files their new budgets, and put all the filling in the order of rank."""
@@ -198,7 +255,8 @@ class SrdsCaching(_RankedCaching):
         for file in files:
             old = unfilled.pop(file).old if file in unfilled else self._budgets[file]
             new = self._budgets[file] = tiers.budgets[tiers.of_file[file]]
-            if any(self.tiering.model.filling(old, new)):
+            is_advice = len(self._lone) == len(new.users) and not new.relay
+            if not is_advice and any(self.tiering.model.filling(old, new)):
                 unfilled[file] = _Unfilled(old, ranks[file])
         for file, waiting in unfilled.items():
             if ranks[file] >= waiting.rank + RANK_RISE:
@@ -212,9 +270,7 @@ class SrdsCaching(_RankedCaching):
         if budget.relay:
             return sent
         enough, have = _WHOLE_ENOUGH * size, unfilled.done
-        if copies := {
-            n for n, own in enumerate(self._downloads) if own.held.get(file, 0) >= enough
-        }:
+        if copies := set(self._holders(range(len(self._disks)), file, enough)):
             helped = (n for n, own in enumerate(self._helpers) if not copies.isdisjoint(own))
             have = {*have, *copies, *helped}
         if not have:
@@ -222,10 +278,9 @@ class SrdsCaching(_RankedCaching):
         lacking = sum(float(share) for user, share in enumerate(budget.users) if user not in have)
         return min(sent, size * lacking)
 
-    def _copies_uplinks(self, helpers: Sequence[int], file: int, end: float) -> float:
-        """The rate of those helpers who have this much of the file among their downloads."""
-        rates = self._setup.network.upload_rates
-        return sum(rates[n] for n in helpers if self._downloads[n].held.get(file, 0) >= end)
+    def _holders(self, users: Sequence[int], file: int, end: float) -> list[int]:
+        """Those of these users who have this much of the file among their downloads."""
+        return [user for user in users if self._disks[user].held_bytes(file) >= end]
 
     def _misses_of(self, budget: Budget, filled: bool) -> list[Miss]:
         """By user. Until a file is `filled`, what a cache has of it serves only its own user."""

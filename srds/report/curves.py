@@ -94,7 +94,7 @@ def curve_points(
     if not points:
         raise InputError("none of these schemes fits this network and placement")
     _warn_of_notes(points, warn)
-    if not scenario.network.upload_links:  # The bounds assume one-way links.
+    if not scenario.network.has_other_limits:  # The bounds know only the server's links.
         announce("computing the bounds")
         points += _bound_lines(scenario, shares, warn, with_corners)
     return points
@@ -212,7 +212,7 @@ def _takes_formula(scenario: Scenario) -> bool:
         and settings.placement == "centralized"
         and subfile_count(len(network.users), Fraction(1, 2)) > _MAX_PLANNED_SUBFILES
         and len(set(scenario.files.sizes or [1])) == 1
-        and not (any(network.caches) or network.upload_links or scenario.budget().relay)
+        and not (any(network.caches) or network.has_other_limits or scenario.budget().relay)
     )
 
 

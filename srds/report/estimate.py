@@ -39,25 +39,28 @@ def estimate_text(estimate: Estimate) -> str:
         f"Other requests: {estimate.other_lines:,}. Unreadable lines: {estimate.unread_lines:,}.\n"
         f"{estimate.users} users with {disk}"
         f"{f', and uplinks of {_rates(uplinks)}' if any(uplinks) else ''}.\n"
-        f"Bytes are on {len(estimate.link_bits_per_s)} server link(s) of "
-        f"{_rates(estimate.link_bits_per_s)}, filling included.\n"
+        f"Bytes are on {_links(estimate)}, filling included.\n"
+        f"srds gets the files from {'an origin' if estimate.from_origin else 'its folder'}.\n"
         f"{_warm_up(estimate)}\n\n{table(head, rows)}\n\n{estimate.verdict}"
     )
 
 
 def verdict(estimate: Estimate) -> str:
     srds, plain = estimate.caches[CacheKind.SRDS], estimate.caches[estimate.best_plain]
+    hours = "all warm hours" if estimate.warm_up_seconds else "the whole log"
     lines = [
-        f"Verdict: {'srds helps' if estimate.srds_helps else 'a plain cache is as good'}.",
+        f"Verdict: {_headline(estimate)}.",
+        f"The fewest bytes are those of {_LABELS[estimate.best]}: "
+        f"{human_bytes(estimate.caches[estimate.best].warm_bytes)} over {hours}.",
         f"In the busiest hour srds sends {estimate.srds_over_plain:.2f} times the bytes of the "
         f"better plain cache, {_LABELS[estimate.best_plain]}, with {estimate.busy_users:.1f} of "
         f"{estimate.users} users waiting at once.",
-        f"Over {'all warm hours' if estimate.warm_up_seconds else 'the whole log'} it sends "
+        f"Over {hours} it sends "
         f"{(srds.warm_bytes + 1) / (plain.warm_bytes + 1):.2f} times as many, filling included.",
     ]
     leads = estimate.srds_over_plain < WORTH_IT and srds.warm_bytes < plain.warm_bytes
     if leads and not estimate.srds_helps:
-        lines.append("That lead comes from which bytes were cached ahead, and not from coding.")
+        lines.append("That lead comes from which files are kept, and not from coding.")
     sharded = estimate.caches[CacheKind.SHARDED]
     if any(estimate.upload_bits_per_s):
         lines.append(
@@ -71,6 +74,25 @@ def verdict(estimate: Estimate) -> str:
             "in the busiest hour, if users can send to each other. Then try --upload."
         )
     return "\n".join(lines)
+
+
+def _headline(estimate: Estimate) -> str:
+    """A sharded cache that saves bytes on uplinks too slow for it is no better."""
+    srds, sharded = estimate.caches[CacheKind.SRDS], estimate.caches[CacheKind.SHARDED]
+    if estimate.best is CacheKind.SHARDED:
+        if not estimate.srds_helps or WORTH_IT * sharded.mean_wait_s <= srds.mean_wait_s:
+            return "a sharded cache is best"
+        return "srds helps. A sharded cache sends less, but its downloads take longer"
+    return "srds helps" if estimate.srds_helps else "a plain cache is as good"
+
+
+def _links(estimate: Estimate) -> str:
+    links = f"{len(estimate.link_bits_per_s)} server link(s) of {_rates(estimate.link_bits_per_s)}"
+    if not estimate.lone_users:
+        return links
+    if estimate.lone_users == estimate.users:
+        return "the users' own links or their medium"
+    return f"{links}, or on a user's own link where that limits it"
 
 
 def _warm_up(estimate: Estimate) -> str:
@@ -97,7 +119,7 @@ def write_figure(
 
     figure = Figure(figsize=(10, 4.4), dpi=110, layout="constrained")
     panels = {
-        "peak_bytes": ("The server's links in the busiest hour", "B"),
+        "peak_bytes": ("Bytes in the busiest hour", "B"),
         "mean_wait_s": ("Mean wait for a download", "s"),
     }
     for axes, (field, (title, unit)) in zip(figure.subplots(1, 2), panels.items(), strict=True):

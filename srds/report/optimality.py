@@ -160,8 +160,8 @@ class Gap(NamedTuple):
 
 
 def gap_of(scenario: Scenario, figure: Figure) -> Gap | None:
-    """None for a round with uploads, since every bound assumes one-way links."""
-    if scenario.network.upload_links:
+    """None if more than the server's links has a rate, since every bound knows only those."""
+    if scenario.network.has_other_limits:
         return None
     quantity = "time" if scenario.network.judged_by_time else "load"
     unequal_files = len(set(scenario.files.sizes or ())) > 1

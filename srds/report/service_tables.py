@@ -3,9 +3,10 @@
 from pathlib import Path
 from typing import Any
 
-from srds.common.model.text import human_bytes, printable, utc_time
+from srds.common.model.resources import Resource
+from srds.common.model.text import human_bytes, human_rate, printable, utc_time
 from srds.common.store.library import MOUNT_IT
-from srds.common.wire.status import CutOff, NodeStatus, OwnStatus, Status
+from srds.common.wire.status import CutOff, NodeStatus, OwnStatus, ResourceStatus, Status
 from srds.launch.node_list import NodeList
 from srds.report.columns import table
 
@@ -48,11 +49,36 @@ def status_text(status: Status | OwnStatus) -> str:
     ]
     if status.uploaded_bytes:
         lines.append(f"Users sent their neighbours {human_bytes(status.uploaded_bytes)}.")
+    if status.lone_users:
+        lone = printable(", ".join(status.lone_users))
+        lines.append(
+            f"Coding would save nothing for these, so each keeps what it asks for: {lone}."
+        )
     findings = [printable(f"{user.name} is slow. {user.why}") for user in status.slow_users]
     if not status.files and not status.activity:
         findings.append(f"The server has no files yet. If its library is a share, {MOUNT_IT}.")
-    parts = _tables(status.nodes, links), "\n".join(lines), "\n".join(findings)
+    parts = (
+        _tables(status.nodes, links),
+        _resources(status.resources),
+        "\n".join(lines),
+        "\n".join(findings),
+    )
     return "\n\n".join(filter(None, parts))
+
+
+def _resources(resources: list[ResourceStatus]) -> str:
+    rows = [
+        [
+            printable(str(Resource(one.kind, one.node, 0))),
+            *(
+                human_rate(rate) if rate else ""
+                for rate in (one.stated_bytes_per_s, one.measured_bytes_per_s)
+            ),
+            human_rate(one.bytes_per_s),
+        ]
+        for one in resources
+    ]
+    return table(["resource", "stated", "measured", "now"], rows) if rows else ""
 
 
 def _own_text(own: OwnStatus) -> str:
@@ -97,13 +123,14 @@ def _tables(nodes: list[NodeStatus], links: list[list[str]], *, cut_off: bool = 
             printable(node.name),
             "CUT OFF" if cut_off else _state(node),
             human_bytes(node.cache_bytes),
+            human_bytes(node.downloads_bytes),
             _problem(node) if node.healthy or len(nodes) == 1 else _UNSEEN,
         ]
         for node in nodes
     ]
     return "\n\n".join(
         [
-            table(["node", "state", "cache", "problem"], rows, left=4),
+            table(["node", "state", "cache", "downloads", "problem"], rows, left=5),
             table(["link", "state", "payload", "wire", "filling"], links, left=2),
         ]
     )

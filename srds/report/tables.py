@@ -91,8 +91,10 @@ def plan_text(analysis: Analysis, uncoded: Analysis, time: RoundTime, gap: Gap |
         + f"\n\nMax link load: {float(analysis.max_link_load):.4f}{fraction and f' = {fraction}'}\n"
         + saving(network, float(analysis.server_time), float(uncoded.server_time))
     )
-    if any(network.rates) or network.upload_links:
+    if any(network.rates) or network.has_other_limits:
         text += f"\n{timing(time, float(analysis.max_upload_load))}"
+    if network.resources.limits_copies:
+        text += f" The last to be done is {printable(analysis.busiest_resource)}."
     wants = analysis.wants
     if analysis.worst_case and len(set(wants.values())) < len(wants) <= _MAX_USER_LINKS:
         requests = ", ".join(f"{user}={printable(file)}" for user, file in wants.items())

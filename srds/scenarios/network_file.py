@@ -3,15 +3,14 @@
 import os
 import re
 import tomllib
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
 
 from srds.common.model.errors import InputError
 from srds.common.model.network import Network, check_name
+from srds.common.model.node_tables import RelayTable, UserTable, network_of
 from srds.common.model.text import quoted, suggestion
-from srds.common.model.typed_text import read_text, toml_fault
-from srds.common.model.units import CacheSize, parse_rate, parse_upload
+from srds.common.model.typed_text import TomlValueError, read_text, toml_fault
 
 
 def read_network(path: Path | str) -> Network:
@@ -47,30 +46,33 @@ class _NetworkFile:
 
     def read(self) -> Network:
         top = self._keys(self._parse(), ("relays", "users"), ())
-        if not top.get("relays"):
-            self._fail((), "there is no [relays.NAME] table")
-        links, rates, caches, uploads = {}, {}, {}, {}
-        for name, table in self._named(top["relays"], "relays").items():
-            place = ("relays", name)
-            relay = self._keys(table, ("users", "rate"), place)
-            links[name] = self._users(relay.get("users"), (*place, "users"))
-            if "rate" in relay:
-                rates[name] = self._checked(relay["rate"], parse_rate, (*place, "rate"))
-        for name, table in self._named(top.get("users", {}), "users").items():
-            place = ("users", name)
-            if not any(name in users for users in links.values()):
-                self._fail(
-                    place, f"the user {quoted(name)} has no relay: list it in a relay's users"
-                )
-            user = self._keys(table, ("cache", "upload"), place)
-            if "upload" in user:
-                uploads[name] = self._checked(user["upload"], parse_upload, (*place, "upload"))
-            if "cache" in user:
-                caches[name] = self._checked(user["cache"], CacheSize.parse, (*place, "cache"))
+        if not top.get("relays") and not top.get("users"):
+            self._fail((), "there is no [users.NAME] or [relays.NAME] table")
+        relays = {
+            name: RelayTable(**self._values(table, RelayTable.__struct_fields__, ("relays", name)))
+            for name, table in self._named(top.get("relays", {}), "relays").items()
+        }
+        users = {
+            name: UserTable(**self._values(table, UserTable.__struct_fields__, ("users", name)))
+            for name, table in self._named(top.get("users", {}), "users").items()
+        }
         try:
-            return Network.from_links(links, rates, caches, uploads)
+            return network_of(relays, users)
         except InputError as error:
-            self._fail((), str(error))
+            self._fail(error.place if isinstance(error, TomlValueError) else (), str(error))
+
+    def _values(
+        self, table: object, known: tuple[str, ...], place: tuple[str, ...]
+    ) -> dict[str, Any]:
+        values = self._keys(table, known, place)
+        if "users" in known:
+            values["users"] = tuple(self._users(values.get("users"), (*place, "users")))
+        if "pin" in values:
+            globs = values["pin"] if isinstance(values["pin"], list) else [values["pin"]]
+            values["pin"] = tuple(self._text(glob, (*place, "pin")) for glob in globs)
+        for key in values.keys() - {"users", "pin"}:
+            values[key] = self._text(values[key], (*place, key))
+        return values
 
     def _parse(self) -> dict[str, Any]:
         lines = list(self._lines)
@@ -89,7 +91,7 @@ class _NetworkFile:
         """A table whose keys, in any case, are all known."""
         found: dict[str, Any] = {}
         for typed, value in self._table(table, place).items():
-            if (key := typed.strip().lower()) not in known:
+            if (key := typed.strip().lower().replace("-", "_")) not in known:
                 self._fail(
                     (*place, typed), f"unknown key {quoted(typed)}: {suggestion(key, known)}"
                 )
@@ -104,7 +106,7 @@ class _NetworkFile:
     def _named(self, table: object, kind: str) -> dict[str, Any]:
         found = {}
         for typed, value in self._table(table, (kind,)).items():
-            if (name := self._checked(typed, check_name, (kind, typed))) in found:
+            if (name := self._name(typed, (kind, typed))) in found:
                 self._fail((kind, typed), f"{quoted(name)} is given twice")
             found[name] = value
         return found
@@ -119,28 +121,23 @@ class _NetworkFile:
             listed = [name for name in re.split("[;,]", listed) if name.strip()]
         if not isinstance(listed, list) or not listed:
             self._fail(place, 'a relay needs a list of users, such as users = ["alice", "bob"]')
-        names = [self._checked(name, check_name, place) for name in listed]
+        names = [self._name(name, place) for name in listed]
         if len(set(names)) < len(names):
             self._fail(place, f"{quoted(max(names, key=names.count))} is listed twice")
         return names
 
-    def _checked(
-        self, value: object, check: Callable[[str], object], place: tuple[str, ...]
-    ) -> str:
-        if not isinstance(value, str | int | float) or isinstance(value, bool):
-            self._fail(place, f"expected text in quotes, not {value!r}")
+    def _name(self, value: object, place: tuple[str, ...]) -> str:
+        name = self._text(value, place)
         try:
-            check(text := str(value).strip())
+            check_name(name)
         except InputError as error:
             self._fail(place, str(error))
-        return text
+        return name
+
+    def _text(self, value: object, place: tuple[str, ...]) -> str:
+        if not isinstance(value, str | int | float) or isinstance(value, bool):
+            self._fail(place, f"expected text in quotes, not {value!r}")
+        return str(value).strip()
 
     def _fail(self, place: tuple[str, ...], cause: str) -> NoReturn:
-        """TOML parsers keep no positions, so the line is found by looking for each key in turn."""
-        line = 0
-        for key in place:
-            word = re.compile(rf"(?<![\w-]){re.escape(key)}(?![\w-])", re.IGNORECASE)
-            lines = enumerate(self._lines[line:], line)
-            line = next((n for n, text in lines if word.search(text.partition("#")[0])), line)
-        where = f", line {line + 1}, at {quoted('.'.join(place))}" if place else ""
-        raise InputError(f"{quoted(self._path)}{where}: {cause}") from None
+        raise TomlValueError(place, cause).in_file(self._path, "\n".join(self._lines)) from None

@@ -23,7 +23,7 @@ def pattern_rule(scenario: Scenario, placement: Placement) -> PatternRule:
     network, settings = scenario.network, scenario.settings
     users_alike = (
         len(network.relays) == len(set(placement.budget.users)) == 1
-        and not (network.upload_links or placement.solved or placement.colours)
+        and not (network.has_other_limits or placement.solved or placement.colours)
         and settings.placement == "centralized"
         and ":" not in settings.scheme
     )

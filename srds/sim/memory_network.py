@@ -95,7 +95,7 @@ class MemoryNetwork:
     ) -> None:
         self.network, self.now = network, 1.0
         self.nodes: dict[str, Node] = {}
-        self.disks = {name: MemoryDisk() for name in (*network.relays, *network.users)}
+        self.disks = {name: MemoryDisk() for name in network.nodes[1:]}
         self.cut: set[frozenset[str]] = set()
         self.slow: dict[str, int] = {}
         self.garble: set[str] = set()
@@ -171,10 +171,13 @@ class MemoryNetwork:
                 first_id,
                 self._origin_access() if tuning.origins else None,
             )
-        elif name in network.relays:
+        elif name in network.relay_nodes:
             node = Relay(name, *parts, self.disks[name], keys.catalogue, first_id, wall_s)
         else:
-            node = User(name, *parts, self.disks[name], keys.catalogue, first_id, wall_s)
+            node = user = User(name, *parts, self.disks[name], keys.catalogue, first_id, wall_s)
+            user.keeper.stated_size = (
+                network.caches[network.users.index(name)] or self._settings.cache
+            )
         node.now = self._wake_at[name] = self.now
         self.nodes[name] = node
 
@@ -183,7 +186,7 @@ class MemoryNetwork:
         for name in list(self.nodes):
             self.kill(name)
         self.network = network
-        names = (*network.relays, *network.users)
+        names = network.nodes[1:]
         self.disks = {name: self.disks.get(name) or MemoryDisk() for name in names}
         for name in (SERVER, *names):
             self.start(name)
@@ -201,6 +204,14 @@ class MemoryNetwork:
             for pipe in self._pipes.values():
                 if name in (pipe.source, pipe.target):
                     pipe.queue.clear()
+                if pipe.target == name and frozenset((pipe.source, name)) not in self.cut:
+                    self._tell_of_hang_up(pipe)
+
+    def _tell_of_hang_up(self, pipe: _Pipe) -> None:
+        """As the kernel does, when a process ends."""
+        if other := self.nodes.get(pipe.source):
+            other.on_unreachable(pipe.route)
+            self._wake_at[pipe.source] = self.now
 
     def fetch(
         self,

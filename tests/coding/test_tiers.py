@@ -65,7 +65,7 @@ def test_the_time_with_uploads_is_the_least_time(upload, everyone, alone):
     """The expected times are a linear program's, for 8 users, t = 2 and a link of 100 Mbit/s."""
     budget, long_stripes = Budget((Fraction(1, 4),) * 8), StripeLengths(typical_bytes=1e12)
     cost = one_relay(8, upload=upload).cost(budget, np.array([1.0, 0.0]), long_stripes)
-    assert cost.busiest(1) * [8, 1] == pytest.approx([everyone, alone], rel=0.002)
+    assert cost.busiest(1, 0) * [8, 1] == pytest.approx([everyone, alone], rel=0.002)
 
 
 def test_filling_sends_a_piece_once_on_each_link_that_it_needs():
@@ -85,13 +85,29 @@ def test_with_quick_uplinks_the_users_hold_one_copy_of_as_many_files_as_fit():
     assert tier_of(tiers) == ["coded"] * 50 + ["none"] * 50 and tiers.budgets[1] == QUARTER
 
 
-def test_with_quick_uplinks_nothing_is_sent_ahead_unless_every_file_fits():
-    model, eighth = one_relay(upload="1Gbit/s"), Budget((Fraction(1, 8),) * 4)
-    nothing_known = ExpectedDemand(None, asked=np.zeros(100, bool))
-    assert set(tier_of(choose_tiers(model, QUARTER, SIZES, nothing_known))) == {"coded"}
-    assert set(tier_of(choose_tiers(model, eighth, SIZES, nothing_known))) == {"none"}
-    some = ExpectedDemand(known(zipf(0.5)), asked=np.arange(100) < 30)
-    assert (choose_tiers(model, eighth, SIZES, some).among("whole", "coded") == some.asked).all()
+def test_with_quick_uplinks_downloads_are_pooled_unless_every_file_fits():
+    quick, eighth = one_relay(upload="1Gbit/s"), Budget((Fraction(1, 8),) * 4)
+    assert quick.pools_downloads(eighth) and not quick.pools_downloads(QUARTER)
+    assert not one_relay(upload="50Mbit/s").pools_downloads(eighth)
+
+
+def test_only_files_that_are_worth_sending_enter_a_tier():
+    for forecast in (None, known(zipf(0.5))):
+        some = ExpectedDemand(forecast, worth_sending=np.arange(100) >= 80)
+        tiers = choose_tiers(one_relay(), QUARTER, SIZES, some)
+        assert tier_of(tiers) == ["none"] * 80 + ["whole"] * 20
+
+
+@pytest.mark.parametrize(("medium", "coded"), [("1 Gbit/s", True), ("101 Mbit/s", False)])
+def test_a_medium_that_is_barely_quicker_than_the_servers_link_leaves_little_to_code(medium, coded):
+    network = Network.from_links(
+        {"hub": list("abcd")}, {"hub": "100 Mbit/s"}, media={"hub": medium}
+    )
+    model, busy = (
+        LoadModel(network, SCHEMES["srds"], Settings()),
+        ExpectedDemand(known(zipf(0.6)), 4),
+    )
+    assert (choose_tiers(model, QUARTER, SIZES, busy).among("coded").sum() > 10) == coded
 
 
 def test_with_very_slow_uplinks_the_tiers_are_as_with_none():

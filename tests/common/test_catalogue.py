@@ -12,7 +12,7 @@ from srds.common.model.hours import Hours
 from srds.common.model.packing import pack
 from srds.common.store.catalogue import Catalogue, Entry
 from srds.common.store.catalogue_file import CatalogueFile
-from srds.common.store.changes import Change, seal, whole_pages
+from srds.common.store.changes import Change, sealed_pages, whole_pages
 from srds.common.store.layered import Layered
 from srds.common.store.record_log import RecordLog
 from srds.common.sync.catalogue_follower import CatalogueFollower
@@ -34,7 +34,7 @@ def follower(disk):
 
 def receive(node, *pages):
     node.begin()
-    node.on_pages([seal(page, None) for page in pages])
+    node.on_pages(list(sealed_pages(pages, None)))
     return node.catalogue
 
 

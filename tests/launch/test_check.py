@@ -15,7 +15,8 @@ from support.service import up
 def network(tmp_path_factory):
     folder = tmp_path_factory.mktemp("check")
     make_library(folder / "library", [64 * KIB] * 3)
-    with up(folder / "library", folder / "state", "-H", 1, "-r", 1, "-M", "3/2") as service:
+    options = "-H", 1, "-r", 1, "-M", "3/2", "--popularity=uniform"
+    with up(folder / "library", folder / "state", *options) as service:
         yield service
 
 

@@ -34,7 +34,8 @@ def by_the_model(network, cache, names, rows):
     setup = ReplaySetup(
         network, SCHEMES["srds"], Settings(cache=cache), Ranking(), [*map(str.encode, names)], sizes
     )
-    caching = SrdsCaching(setup, [0] * len(network.users), [], ahead=True)
+    no_disks = [0] * len(network.users)
+    caching = SrdsCaching(setup, no_disks, no_disks, [], ahead=True)
     times, users, files = map(list, zip(*rows, strict=True))
     requests = Requests(times, users, files, [FILE_BYTES] * len(rows), [0] * len(rows))
     replayed = replay(requests, network, caching)

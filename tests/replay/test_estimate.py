@@ -32,7 +32,7 @@ def test_lru_drops_the_oldest_and_relays_serve_their_other_users():
     asked = [(0, 1), (0, 2), (0, 1), (0, 3), (0, 1), (0, 2), (1, 2)]
     rows = [(10 * n, user, file, MIB) for n, (user, file) in enumerate(asked)]
     for relay_bytes, last in ((0, 1), (MIB, 0)):
-        sent = replayed(rows, LruCaching(ONE_RELAY, [2 * MIB] * 4, relay_bytes)).sent_bytes
+        sent = replayed(rows, LruCaching(ONE_RELAY, [2 * MIB] * 4, [relay_bytes])).sent_bytes
         assert (sent / MIB).tolist() == [1, 1, 0, 1, 0, 1, last]
 
 

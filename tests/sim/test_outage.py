@@ -7,8 +7,7 @@ import pytest
 from msgspec.structs import replace
 
 from srds.common.model.network import Network
-from srds.common.store.changes import read_page, unsigned, whole_pages
-from srds.common.wire.signing import SIGNATURE_BYTES
+from srds.common.store.changes import sealed_pages, unseal, whole_pages
 from srds.sim.memory_network import Shape
 from srds.sim.stories.helpers import BadHelper
 from srds.user.errors import FetchError, NoSuchFileError
@@ -152,8 +151,11 @@ def test_a_relay_that_lost_its_disk_takes_only_a_signed_catalogue_from_a_user(li
     if forged:
         (page,) = whole_pages(replica.catalogue)
         page = replace(page, entries=(replace(page.entries[0], name=b"other"),))
-        replica.pages_for = lambda _: [unsigned(page)]
-        assert read_page(unsigned(page)[SIGNATURE_BYTES:]).signature == replica.catalogue.signature
+        replica.pages_for = lambda _: sealed_pages([page], None)
+        assert (
+            unseal(next(sealed_pages([page], None)), None)[0].signature
+            == replica.catalogue.signature
+        )
     for node in ("relay", "ann"):
         for folder in (net.disks[node].state, net.disks[node].cache, net.disks[node].hashes):
             folder.files.clear()

@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from srds.common.model.packing import pack_ranges
 from srds.common.store.catalogue import Catalogue, Entry
-from srds.common.store.changes import seal, whole_pages
+from srds.common.store.changes import sealed_pages, whole_pages
 from srds.common.wire.fill_messages import PagePart, Pages
 from srds.common.wire.messages import Ask, Data
 from srds.user.errors import FetchError
@@ -207,7 +207,7 @@ def test_a_relay_cannot_give_a_user_another_catalogue(library, contents, kind):
     user = net.nodes["user-1"]
     forged = Catalogue(serial=1 << 60, entries=(Entry(b"forged", 0, bytes(32)),))
     false = (
-        seal(next(whole_pages(forged)), os.urandom(32))
+        next(sealed_pages(whole_pages(forged), os.urandom(32)))
         if kind == "forged"
         else next(net.server.edition.pages_since(0))
     )

@@ -49,7 +49,7 @@ def everyone(net, gap_s=0.0):
 def test_late_requests_are_coded_with_those_under_way(library, contents):
     net = shaped(library)
     check(net, fetches := everyone(net, gap_s=0.2), contents)
-    assert sent(net, "payload") < 2.4 * SIZE  # Uncoded is 4.
+    assert sent(net, "payload") < 2.6 * SIZE  # Uncoded is 4. The gap moves it by a tenth.
     assert max(fetch.first_byte_s for fetch in fetches) < 1.5
     pass_time(net, 1.1)
     status = net.server.status()

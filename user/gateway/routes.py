@@ -70,8 +70,12 @@ class Gateway:
         return tier_listing(entries, self._held_tier, requests, user.name)
 
     def _held_tier(self, entry: Entry) -> TierName:
-        """What this cache has of the file now, whatever it is still to get."""
-        held = self._user.store.cache.held.get(entry.key)
+        """What this cache has of the file now, whatever it is still to get. A lone user keeps
+        what it asks for among its downloads."""
+        user = self._user
+        if user.replica.catalogue.is_lone(user.name) and user.store.has(entry, 0, entry.size):
+            return "whole"
+        held = user.store.cache.held.get(entry.key)
         return "none" if held is None else "whole" if held >= entry.size else "coded"
 
     async def _top(self, request: Request) -> Response:

@@ -23,6 +23,7 @@ from srds.common.wire.origin_messages import (
     Use,
 )
 from srds.common.wire.signing import is_signed
+from srds.common.wire.squeezing import expand
 from srds.user.errors import FetchError, FileChangedError, OriginFailedError
 from srds.user.origin.clock import Clock
 from srds.user.origin.known import Found, known_response
@@ -144,7 +145,8 @@ class OriginAsks:
     def _on_answer(self, ask: OpenAsk, answer: Answer) -> None:
         if ask.answer:
             return
-        ask.answer, ask.serial = unpack(answer.resolution, Resolution), answer.serial
+        ask.answer, ask.serial = unpack(expand(answer.resolution), Resolution), answer.serial
+        self._replica.on_answered(answer.serial)
         ask.progress_at = self._node.now
         if ask.answer.use is Use.PASSING:
             ask.passing = PassingReader(self._node.name, ask.id, self._node.now)

@@ -46,7 +46,7 @@ class Assembly:
     @property
     def worth_keeping(self) -> bool:
         """A file that could never be kept whole does not push out those that can."""
-        return self.entry.size <= self._downloads.room_bytes
+        return self.entry.size <= self._downloads.room.most_bytes
 
     def receive(self, stripe: Stripe, frame: Data, ranges: list[Range], data: memoryview) -> None:
         if self._downloads.is_finished(stripe):

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 
 from srds.common.store.catalogue import MAX_FILES, Entry
 from srds.common.wire.fill_messages import MAX_COUNTED, Requested
@@ -12,10 +12,11 @@ _MAX_MESSAGES = 8  # At one heartbeat.
 
 class RequestTally:
     """A request for a whole file counts as one. A range counts as the part of the file that its
-    client took, so the many ranges of one viewing add up to about one."""
+    client took, so the many ranges of one viewing add up to about one. `on_counted` hears
+    of each count too."""
 
-    def __init__(self, node: str) -> None:
-        self._node = node
+    def __init__(self, node: str, on_counted: Callable[[bytes, float], None]) -> None:
+        self._node, self._on_counted = node, on_counted
         self._totals: dict[bytes, float] = {}
         self._unsent: dict[bytes, float] = {}
         self._handed_bytes = 0
@@ -46,5 +47,6 @@ class RequestTally:
             yield Requested(self._node, counts, handed_bytes)
 
     def _add(self, name: bytes, requests: float) -> None:
+        self._on_counted(name, requests)
         self._totals[name] = self._totals.get(name, 0) + requests
         self._unsent[name] = self._unsent.get(name, 0) + requests

@@ -131,6 +131,9 @@ class Uploader:
         if missed:
             return b""
         keys = {stripe.key for stripe in frame.stripes}
+        for entry in filter(None, map(self._replica.entry_of, keys)):
+            order = self._replica.store.downloads.room.order  # A neighbour's request counts too.
+            order.on_requested(entry.key, len(payload) / len(keys) / (entry.size or 1), entry.size)
         for key in keys if len(keys) > 1 else ():
             known = keys | self.coded_with(key)
             known = known if len(known) <= _MAX_CODED_WITH else keys

@@ -134,7 +134,9 @@ function tiles(status) {
       helpers ? `${counted(helpers, "user")} may upload` : "no user may upload",
     ),
     tile("Sending now", rate(sending), "on the server's links"),
-    tile("Relays up", up("relay"), `and ${up("user")} users`),
+    status.nodes.some((node) => node.role === "relay")
+      ? tile("Relays up", up("relay"), `and ${up("user")} users`)
+      : tile("Users up", up("user"), "each on a link of its own"),
   ];
 }
 
@@ -157,7 +159,8 @@ function drawnNode(node, slow) {
   const { state, word } = health(node, slow);
   const files = node.cached_files + node.missing_files;
   const caches = node.cache_bytes > 0 || node.missing_files > 0;
-  const caption = caches && node.healthy ? `${word}, ${humanBytes(node.cache_bytes)}` : word;
+  const held = node.cache_bytes + node.downloads_bytes;
+  const caption = (caches || held) && node.healthy ? `${word}, ${humanBytes(held)}` : word;
   return {
     name: node.name,
     role: node.role,

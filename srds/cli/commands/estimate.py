@@ -8,6 +8,7 @@ import msgspec
 from srds.cli.basics import PATH, echo_result, json_option, warn
 from srds.cli.options import network_options, ranking_options
 from srds.common.model.errors import InputError
+from srds.common.model.lone_users import lone_users
 from srds.common.model.network import DEFAULT_RATE, Network
 from srds.common.model.settings import Ranking, Settings
 from srds.common.model.units import ambiguous_size, parse_bytes
@@ -40,6 +41,12 @@ from srds.scenarios.given_ranking import GivenRanking
     metavar="FILE.csv",
     help="Rows of client and user.  [default: clients are dealt to the users in turn]",
 )
+@click.option(
+    "--files-from",
+    type=click.Choice(["origin", "folder"]),
+    help="Where srds would get the files. A folder's fill the caches before anyone asks.  "
+    "[default: origin if no users can share a message, else folder]",
+)
 @ranking_options
 @click.option("--out", type=PATH, metavar="FILE", help="Plot against cache size: .png, .svg, .pdf.")
 @json_option
@@ -50,6 +57,7 @@ def command(
     rate: str | None,
     downloads: str | None,
     clients: Path | None,
+    files_from: str | None,
     ranking: GivenRanking,
     out: Path | None,
     as_json: bool,
@@ -65,7 +73,8 @@ def command(
     """
     if out:
         check_output(out)
-    if rate is None and not all(network.rates):
+    all_lone = len(lone_users(network)) == len(network.users)
+    if rate is None and not all(network.rates) and not (all_lone and network.has_other_limits):
         warn(f"taking each of the server's links as {DEFAULT_RATE}: the gain depends on --rate")
     network = network.with_defaults(rate=DEFAULT_RATE if rate is None else rate)
     if downloads and (fault := ambiguous_size(downloads)):
@@ -73,13 +82,16 @@ def command(
     downloads_bytes = None if downloads is None else parse_bytes(downloads)
     chosen = ranking.over(Ranking(popularity="learn"), warn)
     mapping = ClientMap(clients, network.users, warn) if clients else None
+    from_origin = files_from == "origin" if files_from else all_lone
     tied = tied_logs(logs, network.users)
     with Progress("reading") as progress:
         size = _size_of(tuple(log.path for log in tied))
         log = read_logs(tied, warn, _counter(progress, "reading", size, "B"))
         work = len(log.times) * (REPLAYS + (CURVE_REPLAYS if out else 0))
         advance = _counter(progress, "replaying requests", work, "")
-        estimator = Estimator(log, network, chosen, downloads_bytes, mapping, warn, advance)
+        estimator = Estimator(
+            log, network, chosen, downloads_bytes, mapping, warn, advance, from_origin=from_origin
+        )
         estimate = estimator.estimate(settings)
         if out:
             write_figure(out, estimate, estimator.curve(settings))

@@ -17,22 +17,26 @@ from srds.cli.options import (
 from srds.cli.origin_options import credentials_option
 from srds.common.model.config import CONFIG_FILE
 from srds.common.model.errors import InputError
+from srds.common.model.lone_users import lone_users
 from srds.common.model.text import counted, printable, quoted
 from srds.deploy.choices import Choices, check_site, new_site, updated_site
 from srds.deploy.containers import PASSWORD_FILE
 from srds.deploy.removals import Removals
+from srds.deploy.savings import savings_text
 from srds.deploy.site import CREDENTIALS_PATH, DEFAULT_PORT, Site
 from srds.deploy.site_changes import changes_between, changes_text, filling_text
 from srds.deploy.site_folder import read_site, update_site, write_site
 
 _NEXT_STEPS = """\
-Wrote a deployment of {relays} and {users}. Keep {folder}/keys private.
+Wrote a deployment of {nodes}. Keep {folder}/keys private.
+{savings}
 
 With Compose, in that folder (the dashboard is at http://127.0.0.1:{port}):
   docker compose up --build --detach
   docker compose run --rm check
-By hand, with `srds relay` and `srds user` alike:
+By hand, with {others} alike:
   srds server {arguments}
+  srds user {user_arguments}
 With systemd: see the top of each unit in {folder}/systemd.
 On a swarm: see the top of {folder}/stack.yml."""
 
@@ -120,7 +124,13 @@ def _update(folder: Path, choices: Choices) -> None:
     site = updated_site(folder, old, choices, warn)
     filling = filling_text(folder, old, site, check_site(site, warn))
     changes = changes_between(old, site, update_site(folder, old, site, warn))
+    if _lone_names(site) != _lone_names(old):
+        filling += f"\n{savings_text(site.network)}"
     click.echo(changes_text(changes, filling) or "Nothing changes.")
+
+
+def _lone_names(site: Site) -> set[str]:
+    return {site.network.users[user] for user in lone_users(site.network)}
 
 
 def _write(folder: Path, choices: Choices, overwrite: bool) -> None:
@@ -131,11 +141,15 @@ def _write(folder: Path, choices: Choices, overwrite: bool) -> None:
     rekeyed = write_site(folder, site, overwrite=overwrite)
     if old and any(changes := changes_between(old, site, rekeyed)):
         click.echo(changes_text(changes, filling_text(folder, old, site, files)) + "\n")
+    relays, users = site.network.relay_nodes, counted(len(site.network.users), "user")
+    user_arguments = [f"--name={site.network.users[0]}", "--config", str(folder / CONFIG_FILE)]
     shown = printable(shlex.quote(str(folder)))
     click.echo(
         _NEXT_STEPS.format(
-            relays=counted(len(site.network.relays), "relay"),
-            users=counted(len(site.network.users), "user"),
+            nodes=f"{counted(len(relays), 'relay')} and {users}" if relays else users,
+            savings=savings_text(site.network),
+            others="each `srds relay` and `srds user`" if relays else "each user",
+            user_arguments=printable(shlex.join(user_arguments)),
             folder=shown,
             arguments=printable(shlex.join(_server_arguments(folder, site))),
             port=choices.port,

@@ -158,10 +158,7 @@ def _price(
         for length, ways in options
     ]
     pools = {pool: numbers_in(pool) for pool in numbers}
-    before = Plan(kept).loads(network)
-    uploaded = before.uploaded()
-    loads = [*(uploaded.get(user, 0) for user in range(len(network.users))), *before.server]
-    rates = [*network.upload_rates, *network.server_rates]
+    loads, rates = Plan(kept).loads(network).on_resources(network), network.resources.rates
     effort = _THOROUGH if demand.exact else _QUICK
     return pools, even_out(jobs, list(pools.values()), rates, list(map(float, loads)), effort)
 

@@ -1,6 +1,6 @@
 """The ways in which the server and helpers can send one XOR between them.
 
-A set of sources is a mask. User k's uplink is bit k, and the server's links follow the users'.
+A set of sources is a mask, with a bit for each place in the network's table of resources.
 """
 
 from functools import lru_cache

@@ -125,16 +125,30 @@ class Loads:
                 totals[user] = totals.get(user, 0) + amount
         return totals
 
-    def seconds(self, network: Network, per_byte: int = 1) -> float:
-        """When the last server link or uplink is done, if `per_byte` units of load are one byte.
-        Links down to users do not limit."""
-        server = zip(self.server, network.server_rates, strict=True)
-        uplinks = ((sent, network.upload_rates[user]) for user, sent in self.uploaded().items())
-        return max(float(amount / per_byte) / rate for amount, rate in (*server, *uplinks))
+    def on_resources(self, network: Network) -> list[Amount]:
+        """In the order of the network's table of resources."""
+        resources = network.resources
+        amounts: list[Amount] = [0] * len(resources.table)
+        for relay, amount in enumerate(self.server):
+            amounts[resources.to_relay(relay)] += amount
+        for (helper, relay), amount in self.uploads.items():
+            amounts[resources.to_relay(relay, helper)] += amount
+        for (relay, user), amount in self.user.items() if resources.limits_copies else ():
+            for resource in resources.for_copy(relay, user):
+                amounts[resource] += amount
+        return amounts
 
-    def in_link_order(self) -> list[Amount]:
+    def seconds(self, network: Network, per_byte: int = 1) -> float:
+        """When the last resource is done, if `per_byte` units of load are one byte."""
+        used = zip(self.on_resources(network), network.resources.rates, strict=True)
+        return max(
+            (float(amount / per_byte) / rate for amount, rate in used if amount), default=0.0
+        )
+
+    def in_link_order(self, network: Network) -> list[Amount]:
         """In the order of `Network.named_links`."""
-        return [*self.server, *self.user.values()]
+        is_node = [name not in network.direct for name in network.relays]
+        return [*self.server, *(load for (relay, _), load in self.user.items() if is_node[relay])]
 
 
 @dataclass(frozen=True)

@@ -113,17 +113,14 @@ def solve_routes(
     scale = _LengthScale(demand, rows)
     before = Plan([*beside, *demand.stored]).loads(network)
     builder = Builder()
-    helpers = sorted({group.source for group in groups if group.source is not None})
-    fastest, uploaded = max(network.server_rates), before.uploaded()
-    speeds = [*network.speeds, *(network.upload_rates[helper] / fastest for helper in helpers)]
-    loads = [*before.server, *(uploaded.get(helper, 0) for helper in helpers)]
-    links = builder.rows(len(speeds), upper=-scale.snapped(loads))
-    uplinks = {helper: link for link, helper in enumerate(helpers, len(network.relays))}
-    senders = [relay if source is None else uplinks[source] for relay, _, source in groups]
-    user_links_count = bool(demand.stored) and not network.upload_links
+    resources, fastest = network.resources, max(network.server_rates)
+    speeds = [rate / fastest for rate in resources.rates]
+    links = builder.rows(len(speeds), upper=-scale.snapped(before.on_resources(network)))
+    senders = [resources.to_relay(relay, source) for relay, _, source in groups]
+    user_links_count = bool(demand.stored) and not network.has_other_limits
     time = builder.columns(1, _SERVER_WEIGHT if user_links_count else 1)
     builder.add(links, time, -np.array(speeds))
-    block = lattice.add_to(builder, links[senders], speeds)
+    block = lattice.add_to(builder, links[senders], [speeds[one] for one in set(senders)])
     user_links = None
     if user_links_count:
         # A relay that serves bytes itself can make a user's link the busiest.
@@ -147,6 +144,9 @@ def solve_routes(
             )
         through = np.array(sorted_.memberships)[places]
         builder.add(block.buckets[lattice.find(through, sorted_.masks[held])], sent, 1)
+        for place, membership in enumerate(sorted_.memberships):
+            for resource in resources.for_copy(memberships[membership].relay, want.user):
+                builder.add(links[resource], sent[places == place], 1)
         if user_links is not None:
             builder.add(user_links[through], sent, 1)
         lengths.append(length)

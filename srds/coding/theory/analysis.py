@@ -44,7 +44,10 @@ class Analysis:
         network, amounts = self.demand.network, self._amounts
         links = zip(
             (*network.named_links, *network.named_upload_links),
-            (*amounts.in_link_order(), *(amounts.uploads[link] for link in network.upload_links)),
+            (
+                *amounts.in_link_order(network),
+                *(amounts.uploads[link] for link in network.upload_links),
+            ),
             strict=True,
         )
         return {link: Fraction(amount) / self.largest_file for link, amount in links}
@@ -60,17 +63,25 @@ class Analysis:
 
     @property
     def time(self) -> float:
-        """When the last server link or uplink is done. In a time of 1, the fastest server link
+        """When the last resource is done. In a time of 1, the fastest server link
         carries the largest file asked for."""
         network = self.demand.network
         return self._amounts.seconds(network, self.largest_file) * max(network.server_rates)
+
+    @property
+    def busiest_resource(self) -> str:
+        """The link or medium that is done last."""
+        network = self.demand.network
+        used = zip(self._amounts.on_resources(network), network.resources.table, strict=True)
+        times = {str(one): amount / one.bytes_per_s for amount, one in used if one.bytes_per_s}
+        return max(times, key=times.__getitem__)
 
     @property
     def objective(self) -> Fraction | float:
         """What a scheme is judged by: the max link load, or the time where links differ in speed.
         It is a fraction only if it is exact."""
         network = self.demand.network
-        if network.upload_links:
+        if network.has_other_limits:
             return self.time
         figure = self.server_time if network.unequal_rates else self.max_link_load
         return figure if self.exact else float(figure)

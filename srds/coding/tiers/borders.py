@@ -107,9 +107,15 @@ class Search:
     """Finds, for each coded share, the border of the whole files with the least expected load."""
 
     def __init__(
-        self, model: LoadModel, caches: Caches, room: FreeSpace, sizes: Ints, requests: Floats
+        self,
+        model: LoadModel,
+        caches: Caches,
+        room: FreeSpace,
+        sizes: Ints,
+        requests: Floats,
+        copy_time: float,
     ) -> None:
-        self._model, self._caches = model, caches
+        self._model, self._caches, self._copy_time = model, caches, copy_time
         self._free_at_users = [float(room.fits(budget)) for budget in caches.at_users]
         self._free_at_relays = sum(float(room.fits(budget)) for budget in caches.at_relays)
         order = np.argsort(-requests, kind="stable")
@@ -146,8 +152,12 @@ class Search:
         lacked = [lacked[0], 0, *lacked[1 : level + 1], 0, *lacked[level + 1 :], 1]
         plain, in_tier = lacked @ asked, asked[level + 2]
         presence = concurrency * in_tier / np.maximum(in_tier + plain, 1e-300)
-        server, unhelped, helped = (in_tier * part for part in model.cost(coded, presence, stripes))
-        loads = Cost(plain + server, unhelped, helped).busiest(concurrency)
+        server, unhelped, helped, copies = (
+            in_tier * part for part in model.cost(coded, presence, stripes)
+        )
+        loads = Cost(plain + server, unhelped, helped, plain + copies).busiest(
+            concurrency, self._copy_time
+        )
         best = int(loads.argmin())
         return float(loads[best]), caches.stages(coded, level, float(whole[best]))
 

@@ -1,5 +1,6 @@
 """What a byte asked for costs the links, by how it is cached and who else is waiting."""
 
+from collections.abc import Collection
 from fractions import Fraction
 from functools import cached_property, lru_cache
 from typing import NamedTuple
@@ -16,8 +17,9 @@ from srds.coding.placements.carried import carried
 from srds.coding.placements.centralized import layers, subfile_count
 from srds.coding.schemes import SCHEMES, Scheme, deliver
 from srds.coding.tiers.placing import place_tier
-from srds.coding.tiers.sources import Filling, Neighbourhood
+from srds.coding.tiers.sources import QUICK_UPLINK, Filling, Neighbourhood
 from srds.common.model.errors import InputError
+from srds.common.model.lone_users import copies_rate
 from srds.common.model.network import Network
 from srds.common.model.settings import Settings, TierName
 
@@ -67,14 +69,17 @@ class StripeLengths(NamedTuple):
 
 class Cost(NamedTuple):
     """Time on the links, in units of a byte on the server's. Only the `server` can send the first
-    part. Neighbours can help with the rest: it takes `unhelped` without them, and `helped` with."""
+    part. Neighbours can help with the rest: it takes `unhelped` without them, and `helped` with.
+    `copies` is the bytes that go on from the relays, which no coding lessens."""
 
     server: Floats
     unhelped: Floats
     helped: Floats
+    copies: Floats
 
-    def busiest(self, concurrency: float) -> Floats:
-        """The time on the busiest link. `concurrency` is the chance that another user waits too.
+    def busiest(self, concurrency: float, copy_time: float) -> Floats:
+        """The time on the busiest link. `concurrency` is the chance that another user waits too,
+        and `copy_time` what a byte of `copies` takes.
 
         Downloads that come one by one take the sum of their times. When they overlap, the uplinks
         work while the server sends what only it has.
@@ -82,7 +87,8 @@ class Cost(NamedTuple):
         in_turn = self.server + self.helped
         quicker = np.where(self.unhelped > 0, self.helped / np.maximum(self.unhelped, 1e-300), 1)
         together = np.maximum(self.server, (self.server + self.unhelped) * quicker)
-        return np.asarray(concurrency * together + (1 - concurrency) * in_turn)
+        to_relays = concurrency * together + (1 - concurrency) * in_turn
+        return np.asarray(np.maximum(to_relays, self.copies * copy_time))
 
 
 class NeighbourHelp(NamedTuple):
@@ -114,11 +120,15 @@ class _Trials(NamedTuple):
 class LoadModel:
     """Asks the scheme's own planner, so that it holds on any network and for any placement.
 
-    Links count by how busy uncoded demand keeps them, so the busiest ones decide.
+    Links count by how busy uncoded demand keeps them, so the busiest ones decide. The bytes of
+    users who are `left_out` do not count.
     """
 
-    def __init__(self, network: Network, scheme: Scheme, settings: Settings) -> None:
+    def __init__(
+        self, network: Network, scheme: Scheme, settings: Settings, left_out: Collection[int] = ()
+    ) -> None:
         self.network = network
+        self._counted = np.array([user not in left_out for user in range(len(network.users))])
         # A solver is too slow to ask so often. It does no worse than Algorithm 1.
         self._scheme = SCHEMES["srds"] if scheme.checked else scheme
         self._settings = settings
@@ -137,7 +147,7 @@ class LoadModel:
     @cached_property
     def shares(self) -> list[Fraction]:
         """The shares worth trying for the coded tier: whole values of t, and halves if few."""
-        users = len(self.network.users)
+        users = int(self._counted.sum())
         if self._settings.placement == "centralized":
             steps = 2 * users if 1 < users <= 8 else users
             shares = {Fraction(step, steps) for step in range(1, steps)}
@@ -153,14 +163,20 @@ class LoadModel:
         sizes = [len(users) for users in self.network.users_of if len(users) > 1]
         return Fraction(1, min(sizes)) if sizes and self.network.upload_links else Fraction(0)
 
-    def fills_on_demand(self, full: Budget) -> bool:
-        """Whether caches of this size should take only files that have been asked for.
+    def pools_downloads(self, full: Budget) -> bool:
+        """Whether caches of this size should keep only what their own users download.
 
-        With uplinks that outrun the server's links, a file's first download can fill all the
-        caches. To send it ahead then saves no bytes, and wastes them if not every file fits.
+        If each uplink is as quick as the server's links, neighbours send all that any of them has.
+        To send a file ahead then saves no bytes, and wastes them if not every file fits.
         """
-        quick = sum(self.network.upload_rates) >= sum(self.network.server_rates)
-        return quick and not full.relay and sum(full.users) < self.one_copy * len(full.users)
+        network = self.network
+        quick = all(
+            network.upload_rates[user]
+            >= QUICK_UPLINK * sum(network.server_rates[r] for r in relays)
+            for user, relays in enumerate(network.relays_of)
+            if self._counted[user]
+        )
+        return quick and not full.relay and sum(full.users) < self.one_copy * self._counted.sum()
 
     def placement(self, budget: Budget) -> Placement:
         """Raises InputError if this budget cannot be placed."""
@@ -186,7 +202,7 @@ class LoadModel:
         return np.asarray(np.maximum(1 - users - relays, 0))
 
     def uncoded(self, budget: Budget) -> float:
-        return float(self.lacked(budget).mean())
+        return float(self.lacked(budget).mean(where=self._counted))
 
     def in_step(self, budget: Budget, users: int) -> float:
         """Coded bytes over uncoded, in a step for this many users."""
@@ -249,11 +265,25 @@ class LoadModel:
         if tier_name(budget) == "coded":
             ratio = self._coded_ratio(budget, presence * stripes.overlap)
             headers = min(0.5, self.header_bytes(budget) / stripes.typical_bytes)
-        unhelped = float((lacked * reach).mean()) * (ratio + headers)
+        unhelped = float((lacked * reach).mean(where=self._counted)) * (ratio + headers)
         uploaded_ratio = np.minimum(1, ratio * self.upload_penalty(budget))
         uplinks = (alone + presence * (together - alone)) / uploaded_ratio
-        server = float((lacked * (1 - reach)).mean()) * (ratio + headers)
-        return Cost(server, unhelped, unhelped / (1 + uplinks * ratio))
+        server = float((lacked * (1 - reach)).mean(where=self._counted)) * (ratio + headers)
+        copies = np.full(len(presence), self.uncoded(budget))
+        return Cost(server, unhelped, unhelped / (1 + uplinks * ratio), copies)
+
+    def copy_time(self, concurrency: float) -> float:
+        """What a byte takes on its way from a relay, in the units of a `Cost`. Users who wait at
+        once each have their own link at work, but only one medium."""
+        network, times = self.network, []
+        for user in (
+            np.flatnonzero(self._counted).tolist() if network.resources.limits_copies else ()
+        ):
+            relays = network.relays_of[user]
+            busy = 1 + concurrency * (max(len(network.users_of[relay]) for relay in relays) - 1)
+            from_server = sum(network.server_rates[relay] for relay in relays)
+            times.append(from_server / (busy * copies_rate(network, user, busy)))
+        return float(np.mean(times or [0.0]))
 
     def _coded_ratio(self, budget: Budget, presence: Floats) -> Floats:
         known = min(len(_PRESENCES), int(np.searchsorted(_PRESENCES, presence.max())) + 1)

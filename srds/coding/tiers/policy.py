@@ -84,14 +84,14 @@ class Tiers:
 
 class ExpectedDemand(NamedTuple):
     """What is known of demand. With no `forecast`, all files count as equal. `busy_users` is how
-    many wait at once, as one of them sees it. `uniform` asks for the paper's placement.
-    `asked` marks the files that anyone has asked for."""
+    many wait at once, as one of them sees it. Only files that are `worth_sending` may enter
+    a tier. If `all_lone`, the tiers only advise the users, and changing them sends nothing."""
 
     forecast: Forecast | None
     busy_users: float = 1.0
     pinned: Bools | None = None
-    uniform: bool = False
-    asked: Bools | None = None
+    worth_sending: Bools | None = None
+    all_lone: bool = False
 
 
 def choose_tiers(
@@ -106,6 +106,8 @@ def choose_tiers(
     """`full` is each cache as a share of the library, and `held` what the caches have now.
     Unless files `may_move`, they only take free room, and only leave to make room for pins."""
     choice = _TierDecision(model, full, sizes, outlook, held)
+    if outlook.all_lone:
+        return choice.most_requested()
     if not outlook.forecast:
         return choice.even(may_move=may_move)
     return choice.by_popularity() if may_move else choice.unmoved()
@@ -127,6 +129,7 @@ class _TierDecision:
         self._held = held or Tiers.holding([None] * len(sizes), caches.none)
         # The chance that a given other user is waiting too.
         self._concurrency = min(1, max(0, outlook.busy_users - 1) / max(1, len(full.users) - 1))
+        self._copy_time = model.copy_time(self._concurrency)
         forecast = outlook.forecast or Forecast(np.ones(len(sizes)), np.zeros(len(sizes)))
         requests, self._standard_error = forecast.requests, forecast.standard_error
         pinned = np.zeros(len(sizes), bool) if outlook.pinned is None else outlook.pinned
@@ -142,12 +145,19 @@ class _TierDecision:
         self._left = np.ones(len(sizes), bool)
         for files in self._pins:
             self._left[files] = False
-        self._even = self._room.spread_over(int(sizes[self._left].sum())) if len(order) else full
-        self._candidates, self._growing = self._left, False
-        if outlook.asked is not None and not outlook.uniform and model.fills_on_demand(full):
-            self._candidates = self._left & (outlook.asked | self._held.among("whole", "coded"))
-            one_copy_bytes = model.one_copy * int(sizes[self._candidates].sum())
-            self._growing = one_copy_bytes < max(self._room.users)
+        self._candidates = self._left
+        if outlook.worth_sending is not None:
+            self._candidates = self._left & (
+                outlook.worth_sending | self._held.among("whole", "coded")
+            )
+        spread_bytes = int(sizes[self._candidates].sum())
+        self._even = full if self._candidates.all() else self._room.spread_over(spread_bytes)
+
+    def most_requested(self) -> Tiers:
+        """Whole files only. One keeps its place until another is ahead by more than chance."""
+        claim = self._requests + self._held.among("whole") * (self._standard_error + 1e-9)
+        levels = list(map(PackingStage, self._caches.whole))
+        return self._packed(levels, [np.argsort(-claim, kind="stable")] * len(levels))
 
     def even(self, *, may_move: bool) -> Tiers:
         """The same share of every file. The share that is held stays while the library changes a
@@ -205,16 +215,12 @@ class _TierDecision:
         if not self._concurrency and not self._model.one_copy:
             return
         even = self._even
-        if not self._growing and tier_name(even) == "coded" and self._model.allows(even):
+        if tier_name(even) == "coded" and self._model.allows(even):
             yield _BORDER_GAIN, [PackingStage(even)]
-        sizes, requests = self._sizes[self._left], self._requests[self._left]
-        search = Search(self._model, self._caches, self._room, sizes, requests)
-        # While the caches have room for all that is asked for, nobody knows how many files will
-        # compete for it. Another share would be sent again when they do, so one copy is kept.
-        shares = [self._model.one_copy] if self._growing else self._model.shares
-        found = sorted(
-            search.candidates(shares, self._concurrency, self._stripes), key=lambda x: x[0]
-        )
+        sizes, requests = self._sizes[self._candidates], self._requests[self._candidates]
+        search = Search(self._model, self._caches, self._room, sizes, requests, self._copy_time)
+        options = search.candidates(self._model.shares, self._concurrency, self._stripes)
+        found = sorted(options, key=lambda option: option[0])
         for rank, (_, stages) in enumerate(found):
             if rank < _FINALISTS or (coded and coded[0] in stages):
                 yield _BORDER_GAIN, stages
@@ -274,7 +280,7 @@ class _TierDecision:
             asked[n] * np.array(self._model.cost(budget, presence[n : n + 1], self._stripes))
             for n, budget in enumerate(tiers.budgets)
         )
-        return float(Cost(*np.asarray(parts)).busiest(self._concurrency)[0])
+        return float(Cost(*np.asarray(parts)).busiest(self._concurrency, self._copy_time)[0])
 
     def _filling(self, tiers: Tiers) -> float:
         """The time that the links need to turn what is held into this."""

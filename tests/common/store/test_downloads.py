@@ -26,11 +26,12 @@ def finish(downloads, stripe):
 
 def test_the_limit_holds_in_disk_blocks_for_tiny_files(tmp_path):
     downloads = Downloads(DiskFolder(tmp_path), MIB)
+    downloads.borrow(0)
     for number in range(2000):
         finish(downloads, Entry(b"tiny", 400, number.to_bytes(2) * 16).stripe(0))
     assert len(files := list(tmp_path.iterdir())) == 256
     assert sum(path.stat().st_blocks * 512 for path in files) <= MIB
-    Downloads(DiskFolder(tmp_path), MIB // 2)
+    Downloads(DiskFolder(tmp_path), MIB // 2).borrow(0)
     assert len(list(tmp_path.iterdir())) == 128
 
 
@@ -39,6 +40,7 @@ def test_borrowed_room_is_given_back_at_once_from_the_oldest_downloads(tmp_path)
     stripes = [Entry(b"file", MIB, bytes([number]) * 32).stripe(0) for number in range(5)]
     downloads.borrow(3 * MIB)
     for stripe in stripes:
+        downloads.room.order.on_requested(stripe.id.key, 1.0, MIB)
         finish(downloads, stripe)
     assert list(map(downloads.is_finished, stripes)) == [False, True, True, True, True]
     downloads.borrow(0)

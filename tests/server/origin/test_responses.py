@@ -100,8 +100,8 @@ def test_a_fresh_response_is_given_with_no_word_to_the_server(start):
     mirror.get("a")
     mirror.net.wait(5)
     mirror.net.kill("server")
-    mirror.restart("bob")
-    fetch = mirror.begin("a", "bob")
+    mirror.restart("ann")
+    fetch = mirror.begin("a")
     assert mirror.finish(fetch) == [body] and fetch.total_s < 0.5
 
 
@@ -158,7 +158,7 @@ def test_a_package_returns_after_a_login_page_and_is_not_sent_again(start):
     mirror.redirect("a.deb", "login")
     assert mirror.get("a.deb") == b"log in"
     mirror.net.wait(30)
-    assert mirror.put("a.deb", data(50_000)) == mirror.get("a.deb", "bob")
+    assert mirror.put("a.deb", data(50_000)) == mirror.get("a.deb")
     assert mirror.link_bytes() - before < 10_000
 
 
@@ -274,15 +274,15 @@ def test_a_stale_copy_stands_in_only_where_it_may(start, fault, control, stands_
         mirror.net.kill("server")
         mirror.net.wait(6)
     if fault == "server and user":
-        mirror.restart("bob")
-    assert (mirror.get("a", "bob") == b"a") == stands_in
+        mirror.restart("ann")
+    assert (mirror.get("a") == b"a") == stands_in
 
 
 def test_a_user_whose_clock_is_wrong_still_knows_the_age_after_a_restart(start):
     mirror = start(cache="1MB", request_timeout_s=4)
     mirror.net.clock_errors_s["bob"] = -100
     mirror.put("a", b"a", cache_control="max-age=60, must-revalidate")
-    mirror.get("a")
+    mirror.get("a", "bob")
     mirror.net.wait(4)
     mirror.net.kill("server")
     for wait_s, is_fresh in ((10, True), (90, False)):

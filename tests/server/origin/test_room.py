@@ -51,11 +51,12 @@ def test_a_pin_stays_and_the_caches_keep_what_they_have_room_for(start):
     assert bodies["pinned"] in [path.read_bytes() for path in (mirror.state / "origin").iterdir()]
     assert mirror.disk_bytes() <= 100 * KIB and len(mirror.net.origins.asked) == 3
     mirror.net.kill("server")
-    fetch_in_turn(mirror, bodies, bodies, "bob")
+    fetch_in_turn(mirror, bodies, bodies)
+    fetch_in_turn(mirror, bodies, ["pinned"], "bob")
 
 
 def test_a_cache_that_comes_late_is_filled_with_more_than_the_store_holds(start):
-    mirror = start(origin_disk="100KiB", cache="1MiB", downloads="0")
+    mirror = start(origin_disk="100KiB", cache="1MiB", ranking=Ranking(), downloads="0")
     mirror.net.kill("bob")
     bodies = publish(mirror, **dict.fromkeys("abcdefgh", 45 * KIB))
     fetch_in_turn(mirror, bodies, bodies)
