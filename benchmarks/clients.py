@@ -132,6 +132,18 @@ class Gateways:
             list(pool.map(work, self.network.users))
         return time.monotonic() - began
 
+    def get_in_shares(self, names):
+        """The names are dealt to the users, who all fetch theirs at once. Returns the seconds."""
+        began, users = time.monotonic(), self.network.users
+
+        def work(place):
+            for name in names[place :: len(users)]:
+                self.get(users[place], name)
+
+        with ThreadPoolExecutor(len(users)) as pool:
+            list(pool.map(work, range(len(users))))
+        return time.monotonic() - began
+
     def get_in_turn(self, names):
         """One user at a time. Returns the seconds in all."""
         turns = zip(itertools.cycle(self.network.users), names)

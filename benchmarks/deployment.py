@@ -1,5 +1,6 @@
 """srds as an operator runs it: written by `srds init`, with each node started in its namespace."""
 
+import contextlib
 import json
 import shutil
 import signal
@@ -7,10 +8,14 @@ import subprocess
 import sys
 import time
 
+import msgspec
 import psutil
+import tomli_w
 
 from benchmarks.clients import HTTP_PORT, Gateways, wait_until
+from benchmarks.nginx import origin
 from benchmarks.programs import run
+from srds.common.model.node_tables import tables_of
 
 SRDS = [sys.executable, "-P", "-m", "srds"]
 _DATA_PORT = 7400
@@ -18,19 +23,27 @@ _DATA_PORT = 7400
 _REVIEW_S = 2.5
 
 
+@contextlib.contextmanager
+def in_front_of_nginx(folder, spaces, *options, **choices):
+    """A deployment with the origin `o`, which is nginx serving the library's folder of that
+    name."""
+    (own := folder / "behind-srds").mkdir(exist_ok=True)
+    if not (own / "library").exists():
+        (own / "library").symlink_to(folder / "library")
+    options += ("--origin=o=http://127.0.0.1/files/o",)
+    with (
+        origin(own, spaces),
+        Deployment(folder, spaces, *options, **choices, at_origin=True) as srds,
+    ):
+        yield srds
+
+
 def _network_option(folder, network, megabits=None):
     """Writes the network file, and returns the option that names it."""
-    rate = f'rate = "{megabits} Mbit/s"\n' if megabits else ""
-    tables = [
-        f"[relays.{relay}]\n{rate}users = {json.dumps(network.below(relay))}\n"
-        for relay in network.relays
-    ]
-    tables += [
-        f'[users.{user}]\ncache = "{cache}"\n'
-        for user, cache in zip(network.users, network.caches, strict=True)
-        if cache
-    ]
-    (path := folder / "network.toml").write_text("".join(tables))
+    if megabits:
+        network = network.with_defaults(rate=f"{megabits} Mbit/s")
+    relays, users = msgspec.to_builtins(tables_of(network))
+    (path := folder / "network.toml").write_text(tomli_w.dumps({"relays": relays, "users": users}))
     return f"--network={path}"
 
 
@@ -47,17 +60,20 @@ class Deployment(Gateways):
     """`options` go to `srds init`. It is entered once every node runs, with caches still empty.
 
     `network` may leave out users of the namespaces, so that they can join later. `megabits` is
-    the rate that the configuration states for each server link. `program` runs `srds`.
+    the rate that the configuration states for each server link. `program` runs `srds`. The server
+    is given the folder `library`, unless that is `at_origin`.
     """
 
-    def __init__(self, folder, spaces, *options, network=None, megabits=None, program=SRDS):
-        self._program = program
+    def __init__(
+        self, folder, spaces, *options, network=None, megabits=None, program=SRDS, at_origin=False
+    ):
+        self._program, self._at_origin = program, at_origin
         self.library, self.network = folder / "library", network or spaces.network
         self._site, self._spaces, self._processes = folder / "site", spaces, {}
         self.library.mkdir(exist_ok=True)
         addresses = [
             f"--address={node}={spaces.addresses[node]}:{_DATA_PORT}"
-            for node in ("server", *self.network.relays)
+            for node in ("server", *self.network.relay_nodes)
         ]
         self._init(_network_option(folder, self.network, megabits), *addresses, *options)
 
@@ -129,7 +145,7 @@ class Deployment(Gateways):
         return used
 
     def _roles(self):
-        relays = dict.fromkeys(self.network.relays, "relay")
+        relays = dict.fromkeys(self.network.relay_nodes, "relay")
         return {"server": "server"} | relays | dict.fromkeys(self.network.users, "user")
 
     def _init(self, *options):
@@ -138,8 +154,12 @@ class Deployment(Gateways):
     def _start_new_nodes(self):
         for node, role in self._roles().items():
             if node not in self._processes:
-                which = self.library if role == "server" else f"--name={node}"
-                command = [*self._program, role, which]
+                library = [] if self._at_origin else [self.library]
+                command = [
+                    *self._program,
+                    role,
+                    *(library if role == "server" else [f"--name={node}"]),
+                ]
                 command += [f"--config={self._site}/srds.toml", f"--http=127.0.0.1:{HTTP_PORT}"]
                 with open(self._site / f"{node}.log", "ab") as log:
                     command = self._spaces.command(node, *command)

@@ -1,7 +1,7 @@
 """Each node in a network namespace of its own, with links that `tc` can shape.
 
-The server has a veth pair to each relay. Relays and users each have one to a router, so that a
-user has one uplink, whichever relay or neighbour it sends to.
+The server has a veth pair to each relay and each direct user. Relays and the other users each have
+one to a router, so that a user has one uplink, whichever relay or neighbour it sends to.
 """
 
 import contextlib
@@ -52,6 +52,10 @@ def one_relay(users):
     return Network.from_links({"relay": [f"user-{n + 1}" for n in range(users)]})
 
 
+def own_links(users, megabits):
+    return Network.from_links({}, {f"user-{n + 1}": f"{megabits} Mbit/s" for n in range(users)})
+
+
 def _ip(*commands, namespace=None):
     subprocess.run(
         ["ip", *(["-n", namespace] if namespace else []), "-batch", "-"],
@@ -66,7 +70,7 @@ class Namespaces:
 
     def __init__(self, network):
         self.network = network
-        nodes = ["server", *network.relays, *network.users]
+        nodes = network.nodes
         prefix = f"srds{os.getpid()}-{next(_serials)}"
         self._names = {node: f"{prefix}-{n}" for n, node in enumerate([*nodes, _ROUTER])}
         self.addresses = {node: f"10.77.0.{n + 1}" for n, node in enumerate(nodes)}
@@ -78,7 +82,9 @@ class Namespaces:
                 undo.callback(_ip, f"netns del {name}")
             for number, relay in enumerate(self.network.relays):
                 self._join(("server", f"v{number}"), (relay, "server"))
-            for number, node in enumerate((*self.network.relays, *self.network.users)):
+            for number, node in enumerate(
+                n for n in self.network.nodes[1:] if n not in self.network.direct
+            ):
                 self._join((_ROUTER, f"v{number}"), (node, _UPLINK))
                 _ip(f"route add 10.77.0.0/24 via {_ROUTER_ADDRESS}", namespace=self._names[node])
             self.inside(_ROUTER, lambda: Path("/proc/sys/net/ipv4/ip_forward").write_text("1"))
@@ -118,6 +124,22 @@ class Namespaces:
             for node, device in rates:
                 self._tc(node, f"qdisc del dev {device} root")
 
+    @contextlib.contextmanager
+    def medium(self, relay, megabits):
+        """Limit all that the relay sends its users. Yields a function that counts those bytes."""
+        self.count_every_packet()
+        self._limit(relay, _UPLINK, megabits)
+        try:
+            yield lambda: self._counters(relay)[_UPLINK]["tx"]["bytes"]
+        finally:
+            self._tc(relay, f"qdisc del dev {_UPLINK} root")
+
+    def count_every_packet(self):
+        """Otherwise the kernel passes many packets on as one, and counts their headers once."""
+        for node, name in self._names.items():
+            devices = self._counters(node).keys() - {"lo"}
+            _ip(*(f"link set dev {device} gso_max_segs 1" for device in devices), namespace=name)
+
     def change_rate(self, relay, megabits):
         """For a server link that is shaped already."""
         self._limit("server", f"v{self.network.relays.index(relay)}", megabits)
@@ -133,11 +155,16 @@ class Namespaces:
     def _tc(self, node, words):
         subprocess.run(["tc", "-n", self._names[node], *words.split()], check=True)
 
-    def link_bytes(self):
-        """All that the server has sent on its links, as the kernel counts it."""
-        command = ["ip", "-n", self._names["server"], "-json", "-stats", "link"]
+    def link_bytes(self, *, relay=None, both_ways=False):
+        """All that the server has sent on its links, or on one, as the kernel counts it."""
+        numbers = [self.network.relays.index(relay)] if relay else range(len(self.network.relays))
+        counters, ways = self._counters("server"), ("tx", "rx") if both_ways else ("tx",)
+        return sum(counters[f"v{number}"][way]["bytes"] for number in numbers for way in ways)
+
+    def _counters(self, node):
+        command = ["ip", "-n", self._names[node], "-json", "-stats", "link"]
         links = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
-        return sum(link["stats64"]["tx"]["bytes"] for link in links if link["ifname"][0] == "v")
+        return {link["ifname"]: link["stats64"] for link in links}
 
     def connect(self, node, address, timeout_s=300):
         """A socket from inside the node's namespace. It waits for a program that is starting."""

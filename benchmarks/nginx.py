@@ -87,7 +87,7 @@ def origin_and_relays(folder, spaces):
     """The library under /files/ on port 80 of the server, and of relays that keep nothing."""
     with origin(folder, spaces), contextlib.ExitStack() as relays:
         config = upstream("origin", [spaces.addresses["server"]]) + _RELAY
-        for relay in spaces.network.relays:
+        for relay in spaces.network.relay_nodes:
             relays.enter_context(nginx(folder / "nginx", spaces, relay, config))
             spaces.connect(relay, ("127.0.0.1", 80)).close()
         yield

@@ -28,6 +28,12 @@ _TICK = f"""
     }}
     location /ok {{ return 200 ok; }}
 """
+_HELD_OR_ABOVE = """
+    server {{
+        listen {port}; root {root}; location /files/ {{ try_files $uri @above; }}
+        location @above {{ proxy_pass http://above; proxy_set_header Connection ""; }}
+    }}
+"""
 _FIRST_TRIM_S, _TRIM_S = 10, 2
 
 
@@ -138,6 +144,22 @@ class ShardedCaches(LocalCaches):
 def _shard(key, count):
     """The server that nginx's `hash` directive chooses."""
     return (zlib.crc32(key.encode()) >> 16 & 0x7FFF) % count
+
+
+class TopFiles(_Peer):
+    """nginx at each user, which has these files on its disk and passes on requests for the rest."""
+
+    def __init__(self, folder, spaces, names):
+        super().__init__(folder, spaces)
+        self._names = names
+
+    def _program(self, user):
+        (held := self._work / f"{user}.held" / "files").mkdir(parents=True)
+        for name in self._names:
+            (held / name).hardlink_to(self.library / name)
+        above = [self._spaces.addresses[relay] for relay in self.network.above(user)]
+        server = _HELD_OR_ABOVE.format(port=HTTP_PORT, root=held.parent)
+        return nginx(self._work, self._spaces, user, upstream("above", above) + server)
 
 
 class AptCachers(_Peer):

@@ -13,8 +13,8 @@ import numpy as np
 import psutil
 
 from benchmarks.clients import write_files
-from benchmarks.deployment import SRDS, Deployment, estimate
-from benchmarks.namespaces import Namespaces, needs, one_relay
+from benchmarks.deployment import SRDS, Deployment, estimate, in_front_of_nginx
+from benchmarks.namespaces import Namespaces, needs, one_relay, own_links
 from benchmarks.peers import LocalCaches, ShardedCaches
 from benchmarks.programs import run
 from benchmarks.rounds import MIB, Row
@@ -71,12 +71,12 @@ def _sample(paths):
     """Sizes by name, and all the requests for those files. Clients are dealt to the users."""
     log = read_logs(paths, print)
     kept, all_sizes = _kept_files(log), log.sizes()
-    sizes = {f"file-{file}": int(all_sizes[file]) // _SHRINK + 1 for file in kept}
+    sizes = {f"o/file-{file}": int(all_sizes[file]) // _SHRINK + 1 for file in kept}
     requests, dealt = [], {}
     for row in np.flatnonzero(np.isin(log.files, kept)):
         at_s = float(log.times[row] - log.times[0]) / 3600 * _HOUR_S
         user = dealt.setdefault(log.clients[row], _NETWORK.users[len(dealt) % len(_NETWORK.users)])
-        name, length = f"file-{log.files[row]}", int(log.sent_bytes[row]) // _SHRINK + 1
+        name, length = f"o/file-{log.files[row]}", int(log.sent_bytes[row]) // _SHRINK + 1
         whole = length >= _WHOLE_SHARE * sizes[name]
         requests.append(_Request(at_s, user, name, sizes[name] if whole else length))
     return sizes, requests
@@ -103,7 +103,9 @@ def _play(gateways, spaces, sizes, requests):
     return _Played(counted[-1], int(np.diff(counted).max()), float(np.mean(waits)))
 
 
-def _side_by_side(folder, peer_class, kind, uplink_megabits=None):
+def _side_by_side(
+    folder, peer_class, kind, uplink_megabits=None, *, network=_NETWORK, at_origin=False
+):
     """srds and the peer at the same time, each on links of its own. Yields rows, and returns what
     was measured of both. `kind` is the peer's row in the estimate."""
     sizes, requests = _sample(_paths())
@@ -117,14 +119,15 @@ def _side_by_side(folder, peer_class, kind, uplink_megabits=None):
     detail = f"{len(requests)} requests, {rate:.0f} Mbit/s, caches of {disk_bytes / MIB:.1f} MiB"
     yield Row("the sample asks for, MiB", asked / MIB, detail)
     with (
-        Namespaces(_NETWORK) as ours,
-        Namespaces(_NETWORK) as theirs,
-        ours.shaped([rate], uplink),
-        theirs.shaped([rate], uplink),
+        Namespaces(network) as ours,
+        Namespaces(network) as theirs,
+        ours.shaped([rate] * len(network.relays), uplink),
+        theirs.shaped([rate] * len(network.relays), uplink),
         peer_class(folder, theirs, disk_bytes) as peer,
     ):
         peer.rest()
-        with Deployment(folder, ours, *options, cache) as srds, ThreadPoolExecutor() as pool:
+        start = in_front_of_nginx if at_origin else Deployment
+        with start(folder, ours, *options, cache) as srds, ThreadPoolExecutor() as pool:
             psutil.cpu_percent()
             beside = pool.submit(_play, peer, theirs, sizes, requests)
             played = {"srds": _play(srds, ours, sizes, requests), kind: beside.result()}
@@ -132,7 +135,8 @@ def _side_by_side(folder, peer_class, kind, uplink_megabits=None):
     # Requests that queue for a processor are merged, which would flatter srds.
     yield Row("the share of the machine that was busy", busy, at_most=0.8)
     options += [f"--cache={disk_bytes}B", f"--rate={rate}Mbit/s"]
-    estimated = estimate(folder, _NETWORK, requests, *options)
+    options += [f"--files-from={'origin' if at_origin else 'folder'}"]
+    estimated = estimate(folder, network, requests, *options)
     for name, (total, busiest, wait_s) in played.items():
         detail = f"{busiest / MIB:.1f} in the busiest hour; mean wait {wait_s:.2f} s"
         detail += f"; filling {filled / MIB:.0f}" * (name == "srds")
@@ -165,9 +169,30 @@ def beside_local_caches(folder):
 def beside_sharded_caches(folder):
     """The same with uplinks of 100 Mbit/s, beside nginx sharded over the users"""
     ours, theirs = yield from _side_by_side(folder, ShardedCaches, "sharded", _UPLINK_MEGABITS)
-    yield Row("srds over sharded nginx", ours.total_bytes / theirs.total_bytes, at_most=1.5)
+    yield Row("srds over sharded nginx", ours.total_bytes / theirs.total_bytes, at_most=1.2)
     ratio = ours.busiest_hour_bytes / theirs.busiest_hour_bytes
     yield Row("  in the busiest hour", ratio, at_most=1)
+
+
+def _on_own_links(folder, *, at_origin):
+    network = own_links(len(_NETWORK.users), _MEGABITS * _RATE_FACTOR)
+    options = {"network": network, "at_origin": at_origin}
+    ours, theirs = yield from _side_by_side(folder, LocalCaches, "lru", **options)
+    yield Row("srds over nginx", ours.total_bytes / theirs.total_bytes, at_most=1)
+
+
+@_needs_logs
+@needs("nginx")
+def own_links_from_an_origin(folder):
+    """The same sample; 8 users with a link of 10 Mbit/s each, and an origin; nginx at each user"""
+    return _on_own_links(folder, at_origin=True)
+
+
+@_needs_logs
+@needs("nginx")
+def own_links_from_a_folder(folder):
+    """The same with the files in the server's folder, which fills the caches before anyone asks"""
+    return _on_own_links(folder, at_origin=False)
 
 
 @_needs_logs

@@ -37,7 +37,7 @@ def warm(peer, exponent):
     peer.rest()
 
 
-def _popularity_option(folder, exponent):
+def popularity_option(folder, exponent):
     counts = Counter(history(exponent))
     (path := folder / "counts.csv").write_text("".join(f"{f},{n}\n" for f, n in counts.items()))
     return f"--popularity={path}"
@@ -46,7 +46,7 @@ def _popularity_option(folder, exponent):
 def deployment(folder, spaces, exponent, *options, megabits=None):
     """srds, starting from the counts of the history."""
     disk = f"--cache={_CACHE_BYTES}B", f"--downloads={_DOWNLOADS_BYTES}"
-    options += (*disk, _popularity_option(folder, exponent))
+    options += (*disk, popularity_option(folder, exponent))
     return Deployment(folder, spaces, *options, megabits=megabits)
 
 
@@ -67,4 +67,4 @@ def estimated(folder, network, exponent, names, *options, together=True):
     timed += [(start_s + gap_s * n, name, shortest + n) for n, name in enumerate(names)]
     rows = [(at_s, users[n % len(users)], name, size) for n, (at_s, name, size) in enumerate(timed)]
     disk = f"--cache={DISK_BYTES}B", f"--downloads={_DOWNLOADS_BYTES}"
-    return estimate(folder, network, rows, *disk, _popularity_option(folder, exponent), *options)
+    return estimate(folder, network, rows, *disk, popularity_option(folder, exponent), *options)

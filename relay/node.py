@@ -33,7 +33,7 @@ from srds.common.wire.messages import (
 )
 from srds.common.wire.origin_messages import Answer, NoAnswer, Passing
 from srds.common.wire.status import NodeStatus
-from srds.common.wire.upload_messages import Blame, Upload
+from srds.common.wire.upload_messages import Blame, Keep, Upload
 from srds.relay.forwarding import frames_for_users
 from srds.relay.stand_in.source import StandIn
 from srds.relay.uploads import OpenUploads
@@ -158,7 +158,7 @@ class Relay(Node):
                 self.replica.fetcher.on_pages(SERVER, message, payload)
             case Over(node=self.name):
                 self.replica.fetcher.on_over(SERVER, message)
-            case Pages() | Over() | Blame() | Answer() | NoAnswer() | Passing() if (
+            case Pages() | Over() | Blame() | Keep() | Answer() | NoAnswer() | Passing() if (
                 message.node in self._taken
             ):
                 self.send(message.node, message, payload)

@@ -33,6 +33,7 @@ from srds.common.wire.upload_messages import Blame, Kept
 from srds.server.delivery.dispatcher import Dispatcher
 from srds.server.delivery.holdings import Holders
 from srds.server.delivery.planning import Plans
+from srds.server.delivery.pooling import Pooling
 from srds.server.delivery.replies import Replies
 from srds.server.library.edition import Edition
 from srds.server.links.fill_schedule import FillSchedule
@@ -76,6 +77,7 @@ class Server(Node):
         self.outlets = outlets = Links(network, self.roster, self, schedule, first_share)
         self.library = Library(self, publisher, spawn, origin_access, outlets, self.roster)
         self.holders = Holders(outlets.names)
+        self._pooling = Pooling(self, network, outlets, self.roster, self.holders)
         self._replies = Replies(outlets, spawn, self.library.source_changed)
         plans = Plans(scheme, settings, spawn)
         self.delivery = Dispatcher(
@@ -127,6 +129,8 @@ class Server(Node):
             raise FormatError(f"a relay may not send its own {type(message).__name__}")
         elif isinstance(message, Kept):
             self.holders.on_kept(node, message)
+            if edition:
+                self._pooling.on_kept(node, message, edition)
         elif edition:
             self._on_request(peer, node, message, edition)
 
@@ -169,7 +173,7 @@ class Server(Node):
             self.send(self._network.relays[relay], replace(blame, node=blame.helper))
 
     def _who_is_coming(self) -> tuple[Collection[int], Collection[int]]:
-        serial, coming = self.edition.catalogue.serial if self.edition else 0, []
+        serial, coming = self.library.announced, []
         for node, name in enumerate(self.outlets.names):
             report = self.roster.reports.get(name)
             lacks = not report or report.missing_files or report.catalogue < serial

@@ -31,7 +31,7 @@ from srds.common.wire.messages import (
 )
 from srds.common.wire.origin_messages import Answer, NoAnswer, Passing
 from srds.common.wire.status import NodeStatus, OwnStatus
-from srds.common.wire.upload_messages import Blame
+from srds.common.wire.upload_messages import Blame, Keep
 from srds.user.decoding.decoder import Decoder
 from srds.user.errors import FetchError, NoSuchFileError
 from srds.user.origin.asks import OriginAsks
@@ -40,6 +40,7 @@ from srds.user.outage.stock import Stocktaking
 from srds.user.transfer.reader import Callback, Reader
 from srds.user.transfer.recent_wait import RecentWait
 from srds.user.transfer.request_tally import RequestTally
+from srds.user.transfer.taking_over import TakingOver
 from srds.user.transfer.transfer import Transfer
 from srds.user.upload.helping import Helping
 
@@ -89,6 +90,8 @@ class User(Node):
         self.keeper = CacheKeeper(self, self.replica, self.transfers, self._is_fetching)
         upload_rate = network.upload_rates[network.users.index(name)]
         self.helping = Helping(self, self.replica, upload_rate)
+        uncounted = self._open_uncounted, self._read_uncounted, self.close
+        self._taking_over = TakingOver(self.replica, *uncounted)
         self._stocktaking = Stocktaking(self, self.replica)
         self.tally = RequestTally(name, self._on_requested)
         # One relay can be ahead of another by its link's window and the user's allowance.
@@ -112,6 +115,9 @@ class User(Node):
     def open(self, entry: Entry, reader: Reader) -> None:
         if not (reader.ranged or reader.party):
             self.tally.on_open(entry)
+        self._open_uncounted(entry, reader)
+
+    def _open_uncounted(self, entry: Entry, reader: Reader) -> None:
         if (key := entry.key) not in self.transfers:
             wake = functools.partial(self._due.setdefault, key)
             self.transfers[key] = Transfer(self, self.replica, entry, wake)
@@ -132,7 +138,10 @@ class User(Node):
                     self._note_first_bytes([self.now - since])
             callback(result)
 
-        reader.read(hand_over, self.now)
+        self._read_uncounted(reader, hand_over)
+
+    def _read_uncounted(self, reader: Reader, callback: Callback) -> None:
+        reader.read(callback, self.now)
         self._due[reader.key] = None
 
     def close(self, reader: Reader) -> None:
@@ -201,6 +210,8 @@ class User(Node):
                 self._on_offer(peer, message)
             case AskUpload() | Blame() | AskCatalogue() | AskHashes() | AskHeld():
                 self.helping.on_message(peer, message)
+            case Keep():
+                self._taking_over.on_keep(message)
             case Answer() | NoAnswer() | Passing():
                 self.origins.on_message(message, payload)
             case _:
@@ -228,6 +239,7 @@ class User(Node):
         if self._look_ups:
             self._look_ups = [one for one in self._look_ups if not self._resolve(one)]
         pauses += [self.origins.work(), self._stocktaking.work()]
+        self._taking_over.work()
         if self.now >= self._watch_at:
             self._watch_at = self.now + _WATCH_S
             self._due.update(dict.fromkeys(self.transfers))
@@ -241,7 +253,7 @@ class User(Node):
             pauses.append(self.grant_credit(relay, expects_more=expects_more))
         if self.transfers or self._look_ups:
             pauses.append(self._watch_at - self.now)
-        return 0.0 if self._due else min(pauses)
+        return 0.0 if self._due or self._taking_over.has_work else min(pauses)
 
     def _advance(self, key: bytes) -> None:
         if not (transfer := self.transfers.get(key)):

@@ -1,6 +1,6 @@
 """A change of the catalogue, in signed pages. A whole catalogue is a change from nothing."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Annotated, Final, Literal
 
 from msgspec import Meta, Struct
@@ -174,9 +174,13 @@ def sealed_pages(pages: Iterable[Change], signing_key: bytes | None) -> Iterator
         yield _seal(run, signing_key)
 
 
-def _seal(run: list[Change], signing_key: bytes | None) -> bytes:
+def as_one_run(pages: Sequence[Change]) -> list[Change]:
     """A node keeps only the last of these versions, so only that needs its own signature."""
-    body = squeeze(pack([*(replace(page, signature=b"") for page in run[:-1]), run[-1]]))
+    return [*(replace(page, signature=b"") for page in pages[:-1]), *pages[-1:]]
+
+
+def _seal(run: list[Change], signing_key: bytes | None) -> bytes:
+    body = squeeze(pack(as_one_run(run)))
     return sign(body, signing_key) + body
 
 

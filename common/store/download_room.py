@@ -75,7 +75,7 @@ class DownloadRoom:
         if name in self.sizes:
             self._dispensable[name] = None
 
-    def on_copied_from_neighbours(self, name: str) -> None:
+    def on_neighbour_has(self, name: str) -> None:
         """While most of the room is the cache's, it is for the bytes that no neighbour has."""
         if self.room_bytes > 2 * self.limit_bytes:
             self.dispense_with(name)

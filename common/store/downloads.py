@@ -125,16 +125,17 @@ class Downloads:
             self._in_memory[name].spent = False
         self.touch(stripe.id)
 
-    def unpin(self, stripe: Stripe, *, keep: bool) -> None:
-        """A stripe that is not worth keeping is the first to make room."""
+    def unpin(self, stripe: Stripe, *, keep: bool, for_neighbours: bool = False) -> None:
+        """A stripe that is not worth keeping is the first to make room. So is one that came from a
+        neighbour, unless it is kept `for_neighbours`."""
         name = stripe_name(stripe.id)
         self.room.pins[name] -= 1
         if self.room.pins[name]:
             return
         del self.room.pins[name]
         opened = self._in_memory.get(name)
-        if opened and opened.helped:
-            self.room.on_copied_from_neighbours(name)
+        if opened and opened.helped and not for_neighbours:
+            self.room.on_neighbour_has(name)
         if not opened or name in self.whole:
             self._close(name)
         elif not opened.fetched_bytes:  # The cache has all that it has.

@@ -76,6 +76,7 @@ class CacheKeeper:
             stuck=self.filler.stuck,
             cache=self.stated_size,
             downloads_bytes=self._room.total_bytes,
+            room_bytes=self._room.room_bytes,
         )
 
     def summary(self, role: Role) -> NodeStatus:

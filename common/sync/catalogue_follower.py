@@ -48,6 +48,14 @@ class CatalogueFollower:
             else:
                 for page in unseal(sealed, self._verify_key):
                     self._on_page(page)
+        return self._adopt()
+
+    def on_changes(self, verified: list[Change]) -> None:
+        for page in verified:
+            self._on_page(page)
+        self._adopt()
+
+    def _adopt(self) -> bool:
         if not self._draft or self._under_way:
             return False
         self.catalogue, self._draft = self._draft, None

@@ -8,7 +8,7 @@ from srds.common.model.text import utc_time
 from srds.common.net.node import Node
 from srds.common.store.cache import NotCachedError
 from srds.common.store.catalogue import Catalogue, Entry
-from srds.common.store.changes import sealed_pages, whole_pages
+from srds.common.store.changes import Change, sealed_pages, whole_pages
 from srds.common.store.coverage import held_in
 from srds.common.store.digest import hash_pages
 from srds.common.store.storage import Disk
@@ -116,8 +116,12 @@ class Replica:
         self.outage.on_offer(path, offer)
         self.on_neighbour(path, offer.catalogue if offer.away_s else 0)
 
-    def on_answered(self, serial: int) -> None:
-        """The server's answer needs this catalogue, which no heartbeat may have offered yet."""
+    def on_answered(self, serial: int, changes: list[Change]) -> None:
+        """The server's answer needs this catalogue, which no heartbeat may have offered yet. It has
+        signed the `changes` that came with it."""
+        if changes and not self._catalogue_want:
+            self.follower.begin()
+            self.follower.on_changes(changes)
         if serial > self.catalogue.serial:
             self._answered_serial = max(self._answered_serial, serial)
             self._choose_sources()

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from srds.common.wire.fields import Count, Key, Name, Record, StripeId, Tagged, Text
 from srds.common.wire.fill_messages import FillRequest, Pages
 from srds.common.wire.origin_messages import Answer, NoAnswer, OriginAsk, Passing
-from srds.common.wire.upload_messages import Blame, Kept, Upload
+from srds.common.wire.upload_messages import Blame, Keep, Kept, Upload
 
 MAX_OPEN_ASKS = 128
 
@@ -102,6 +102,7 @@ class Report(Tagged, frozen=True):
     wait_s: Annotated[float, Meta(ge=0, le=1e12)] = 0.0  # As in NodeStatus.
     cache: Text = ""  # The size that the user's own configuration gives its cache.
     downloads_bytes: Count = 0
+    room_bytes: Count = 0  # For downloads.
 
 
 class Credit(Tagged, frozen=True):
@@ -244,6 +245,7 @@ WireMessage = (
     | Credited
     | AskUpload
     | Upload
+    | Keep
     | Answer
     | NoAnswer
 )

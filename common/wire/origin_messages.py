@@ -21,12 +21,14 @@ MAX_PASSING_BYTES = 2 << 20
 
 
 class AskOrigin(Tagged, frozen=True):
-    """A client has waited `waited_s` for a response. The user repeats this until it is answered."""
+    """A client has waited `waited_s` for a response. The user repeats this until it is answered.
+    `catalogue` is the serial of its own."""
 
     node: Name
     id: Count
     request: OriginRequest
     waited_s: Annotated[float, Meta(ge=0)]
+    catalogue: Count = 0
 
 
 class AskPassing(Tagged, frozen=True):
@@ -72,8 +74,9 @@ class Resolution(Record, frozen=True):
 
 
 class Answer(Tagged, frozen=True):
-    """A packed and compressed `Resolution`. It holds once the user has the catalogue `serial`, or a
-    later."""
+    """A `Resolution` and a list of the catalogue's changes, packed together and compressed. It
+    holds once the user has the catalogue `serial`, or a later. The changes may save it asking for
+    that."""
 
     node: Name
     id: Count

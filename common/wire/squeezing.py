@@ -13,12 +13,13 @@ _USUAL = (
     b"\xa6format\x04\xa4base\xcf\xa6serial\xcf\xa7numbers\xacstripe_bytes\xce\x00\x20\x00\x00"
     b"\xa7entries\x91\x9a\xa5heads\x91\xdc\x00\x10\xc4\x10\xa9signature\xc4\x40"
 )
-_QUICK = 3
+_QUICK, _THOROUGH, _SHORT_BYTES = 3, 9, 32 << 10
 _MAX_BYTES = 64 << 20
 
 
 def squeeze(data: bytes) -> bytes:
-    squeezer = zlib.compressobj(_QUICK, wbits=-zlib.MAX_WBITS, zdict=_USUAL)
+    level = _THOROUGH if len(data) <= _SHORT_BYTES else _QUICK
+    squeezer = zlib.compressobj(level, wbits=-zlib.MAX_WBITS, zdict=_USUAL)
     return squeezer.compress(data) + squeezer.flush()
 
 

@@ -39,6 +39,15 @@ class Kept(Tagged, frozen=True):
     anew: bool = False
 
 
+class Keep(Tagged, frozen=True):
+    """The helper `node` is to fetch this stripe from its neighbours, and keep it for all of them.
+    If it is `relieved` instead, another helper has done so, and its own copy may go first."""
+
+    node: Name
+    stripe: StripeId
+    relieved: bool = False
+
+
 class Blame(Tagged, frozen=True):
     """A helper sent wrong bytes of this file. The user `node` who got them tells the server, and
     the server passes it on with the helper as `node`, so that the helper checks its disk."""

@@ -21,7 +21,7 @@ from srds.coding.model.placement import Placement
 from srds.coding.model.plan import Loads, Message, Plan, Spread, Term
 from srds.coding.model.span import RangeList
 from srds.coding.schemes import SCHEMES, Scheme, deliver
-from srds.coding.tiers.sources import QUICK_UPLINK
+from srds.coding.tiers.sources import is_quick_helper
 from srds.common.model.intervals import Intervals, Range
 from srds.common.model.lru import Lru
 from srds.common.model.network import Network
@@ -246,9 +246,8 @@ def _sparing_the_server(shape: StepShape, network: Network) -> Network:
     if not network.upload_links:
         return network
     for user, place, *_ in shape.wants:
-        server_rate = sum(network.server_rates[relay] for relay in network.relays_of[user])
         holders = network.neighbours_of(user) & shape.stripes[place].copies
-        if all(network.upload_rates[one] < QUICK_UPLINK * server_rate for one in holders):
+        if not any(is_quick_helper(network, holder, user) for holder in holders):
             return network
     slowed = tuple(rate * _SPARED for rate in network.server_rates)
     return network.with_rates(slowed, network.upload_rates)

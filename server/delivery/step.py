@@ -259,8 +259,10 @@ class StreamSender:
         else:
             total = for_a_user = links.helpers[self.helper].frame_bytes
         if filling:
-            paced = (links.fill_schedule.frame_bytes(relay, nodes, now) for relay in relays)
-            total = int(min(total, *paced))
+            fill_limit = (
+                links.fill_frame_bytes if self.helper is None else links.fill_schedule.frame_bytes
+            )
+            total = int(min(total, *(fill_limit(relay, nodes, now) for relay in relays)))
         return FrameLimit(total, for_a_user)
 
     def _users_have_room(self, batch: Batch, relays: list[int]) -> bool:

@@ -11,11 +11,12 @@ from srds.coding.model.layout import Layout
 from srds.coding.model.placement import Budget, Placement
 from srds.common.model.lru import Lru
 from srds.common.store.catalogue import Catalogue, Entry
-from srds.common.store.changes import Change, sealed_pages, whole_pages
+from srds.common.store.changes import Change, as_one_run, sealed_pages, whole_pages
 from srds.common.store.layered import Layered
 from srds.server.library.sources import Source
 
 _REMEMBERED_ANSWERS = 4
+_FEW = 16
 
 
 class _SealedPages:
@@ -77,6 +78,18 @@ class Edition:
             sealed = _SealedPages(pages if base else whole_pages(self.catalogue), self.signing_key)
             self._answers.put(base, sealed)
         return sealed
+
+    def few_changes_since(self, serial: int) -> list[Change]:
+        """Those that bring a node from that catalogue to this one, if they are small enough to go
+        with another message. Otherwise none."""
+        changes = list(
+            itertools.takewhile(lambda one: one.serial > serial, self.history[: -_FEW - 1 : -1])
+        )
+        changes.reverse()
+        is_small = sum(one.items for one in changes) <= _FEW
+        is_plain = all(one.tiers is None and one.sites is None for one in changes)
+        fits = changes and changes[0].base == serial and is_small and is_plain
+        return as_one_run(changes) if fits else []
 
     def only_adds_responses_to(self, old: Catalogue) -> bool:
         """Whether all that is new is responses of origins. Whoever asked for one

@@ -6,7 +6,7 @@ caches fill.
 
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple
 
 from srds.common.model.network import SERVER, Network
@@ -180,6 +180,11 @@ class Links:
         window.ordered.update(recipients)
         self._server.send(self.relay_name(relay), AskUpload(self.names[user], number, frame))
         return size
+
+    def fill_frame_bytes(self, relay: int, nodes: Collection[int], now: float) -> float:
+        """The longest frame of filling that may go through this relay to these nodes now, or 0."""
+        paced = self.fill_schedule.frame_bytes(relay, nodes, now)
+        return min(paced, self.windows[relay].fill_frame_bytes(nodes))
 
     def work(self, now: float) -> bool:
         """Give up on stalled helpers, and say whether the rates for plans have changed."""

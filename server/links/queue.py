@@ -91,7 +91,10 @@ class LinkQueue:
         """Give the link to the first sender in turn that can use it. Returns the effort."""
         if not self.window.has_room():
             return 0
+        awaited: set[int] = set()  # Nodes that have no room for an answer, and so get no filling.
         for sender in sorted(senders, key=self._place) if senders[1:] else senders:
+            if awaited and sender.priority is Urgency.FILL and not awaited.isdisjoint(sender.nodes):
+                continue
             # Links seldom have room at the same moment, so a frame for several overdraws the rest.
             queues = sender.queues
             if all(queue.window.has_room(overdrawn=True) for queue in queues) and (
@@ -100,6 +103,8 @@ class LinkQueue:
                 for queue in queues:
                     queue._charge(sender, sent.size)
                 return max(sent.effort, 1)
+            if sender.priority is Urgency.CONTROL:
+                awaited.update(sender.nodes)
         return 0
 
     def _next_user(self, sender: FrameSender) -> int:

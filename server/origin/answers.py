@@ -22,6 +22,7 @@ from srds.common.wire.origin_messages import (
 )
 from srds.common.wire.signing import sign
 from srds.common.wire.squeezing import squeeze
+from srds.server.library.edition import Edition
 from srds.server.links.links import Links
 from srds.server.origin.access import OriginAccess
 from srds.server.origin.feed import OriginFeed
@@ -68,6 +69,8 @@ class Origins:
         self._passing: dict[_AskId, PassingBody] = {}
         self._unpublished: dict[_AskId, tuple[int, Resolution]] = {}  # With the store's version.
         self._version, self._serial = -1, 0
+        self._edition: Edition | None = None
+        self._told: dict[str, int] = {}  # By user: the latest serial that an answer has brought it.
         self._has_news, self._tidy_at = False, 0.0
 
     def on_message(self, relay: str, message: OriginAsk) -> None:
@@ -90,10 +93,11 @@ class Origins:
             ask = self._asks[ask_id] = _Ask(message, relay, self._node.now, NoAnswer(*ask_id))
             ask.work = self._access.run(self._serve(ask))
 
-    def on_published(self, version: int, serial: int) -> None:
-        """The catalogue with this serial has all of that version of the store."""
+    def on_published(self, version: int, edition: Edition) -> None:
+        """This edition has all of that version of the store."""
+        self._edition = edition
         if version != self._version:
-            self._version, self._serial = version, serial
+            self._version, self._serial = version, edition.catalogue.serial
         for ask_id, (needed, resolution) in list(self._unpublished.items()):
             if needed <= version:
                 del self._unpublished[ask_id]
@@ -163,7 +167,12 @@ class Origins:
             self._unpublished[ask.id], self._has_news = (version, resolution), True
 
     def _answer(self, ask: _Ask, resolution: Resolution) -> None:
-        answer = Answer(*ask.id, squeeze(pack(resolution)), self._serial)
+        user, serial, changes = ask.message.node, ask.message.catalogue, []
+        # Of many asks that were sent together, only the first is given the changes.
+        is_behind = self._told.get(user, 0) <= serial < self._serial
+        if is_behind and self._edition and (changes := self._edition.few_changes_since(serial)):
+            self._told[user] = changes[-1].serial
+        answer = Answer(*ask.id, squeeze(pack((resolution, changes))), self._serial)
         signature = sign(answer.signed_part(ask.message.request), self._signing_key)
         ask.reply = replace(answer, signature=signature)
         self._node.send(ask.relay, ask.reply)

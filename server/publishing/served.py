@@ -39,6 +39,7 @@ class Library:
         self.edition: Edition | None = None
         self.node, self.publisher = node, publisher
         self.problem = ""
+        self.announced = 0  # The serial of the last edition that every node was told of at once.
         self._links, self._roster = links, roster
         self._placed_in = 0  # The serial of the last edition that placed anything.
         self.origins: Origins | None = None
@@ -163,10 +164,11 @@ class Library:
             self.origins = self.origins or Origins(
                 self.node, feed, self._access, edition.signing_key
             )
-            self.origins.on_published(feed.version, edition.catalogue.serial)
+            self.origins.on_published(feed.version, edition)
         if edition and not (self.edition and self.edition.catalogue is edition.catalogue):
             if not self.edition or self.edition.catalogue.numbers != edition.catalogue.numbers:
                 self._placed_in = edition.catalogue.serial
             if not (self.edition and edition.only_adds_responses_to(self.edition.catalogue)):
+                self.announced = edition.catalogue.serial
                 self.node.beat_soon()
         self.edition, self.problem = edition, problem

@@ -13,12 +13,14 @@ class Miss(NamedTuple):
     """The `part` of a download that the user and its relays lack, and its budget if it is `coded`.
 
     Of that part, neighbours hold the share `reach`, and can upload at `uplinks` bytes a second.
+    If a quick one has downloaded all of it, that `spares_server`.
     """
 
     part: float
     coded: Budget | None = None
     reach: float = 0.0
     uplinks: float = 0.0
+    spares_server: bool = False
 
 
 HIT, UNCACHED = Miss(0.0), Miss(1.0)

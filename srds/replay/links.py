@@ -243,6 +243,8 @@ class _LinkQueues:
         taken = min(1.0, sum(sent) / rate / (relief_s + upload_s))
         if (1 - taken) * relief_s * rate < LEAST_UPLOAD_BYTES:  # Too little to be worth a message.
             taken = 1.0
+        if all(head.miss.spares_server for head in heads if head.miss.reach):
+            taken = 1.0
         for head, length in zip(heads, lengths, strict=True):
             self.helped_bytes[head.request] += length * head.miss.part * head.miss.reach * taken
         left = [amount * (1 - reach * taken) for amount, reach in zip(sent, reaches, strict=True)]

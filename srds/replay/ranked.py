@@ -10,6 +10,8 @@ from srds.coding.model.placement import Budget
 from srds.coding.schemes import Scheme
 from srds.coding.tiers.loads import tier_name
 from srds.coding.tiers.policy import RANK_RISE, Tiers
+from srds.coding.tiers.pool import Pool
+from srds.coding.tiers.sources import is_quick_helper
 from srds.common.model.network import Network
 from srds.common.model.pins import Pins
 from srds.common.model.settings import Ranking, Settings
@@ -139,6 +141,7 @@ class SrdsCaching(_RankedCaching):
             for user, size in enumerate(downloads_bytes)
         ]
         self._pinned: list[set[int]] = [set() for _ in network.users]
+        self._pool = Pool()
         self._pinned_bytes = [0] * len(network.users)
         self._helpers = [network.helpers_near(user) for user in range(len(network.users))]
         self._bytes_per_s = sum(network.server_rates)
@@ -176,16 +179,33 @@ class SrdsCaching(_RankedCaching):
         miss = HIT if file in self._pinned[user] else self._miss_of_tier(user, file, end)
         if not miss.part:
             return HIT
-        missing = min(length, max(0, end - disk.held_bytes(file)))
-        holders = self._holders(self._helpers[user], file, offset + _WHOLE_ENOUGH * length)
-        holders = holders if missing and user not in self._lone else []
+        if not (missing := min(length, max(0, end - (had := disk.held_bytes(file))))):
+            disk.keep(file, end)
+            return HIT
+        others = [one for one in self._helpers[user] if one != user and user not in self._lone]
+        nearby = max((self._disks[one].held_bytes(file) for one in others), default=0)
+        holders = self._holders(others, file, nearby) if nearby > end - missing else []
         for holder in holders:
             self._disks[holder].count(file, missing // len(holders), self._setup.sizes[file])
-        disk.keep(file, end, from_neighbours=bool(holders))
+        keeper = user if holders or had or self._tiers.of_file[file] else self._keeper(user, end)
+        if keeper != user:
+            self._disks[keeper].count(file, end, self._setup.sizes[file])
+            self._disks[keeper].keep(file, end)
+        is_spare = not had and nearby >= _WHOLE_ENOUGH * end
+        disk.keep(file, end, neighbours_have_it=is_spare or keeper != user)
         miss = miss._replace(part=miss.part * missing / length)
-        if uplinks := sum(self._setup.network.upload_rates[holder] for holder in holders):
-            return miss._replace(reach=1.0, uplinks=max(uplinks, miss.uplinks))
-        return miss
+        if not holders:
+            return miss
+        network, reach = self._setup.network, 1 - max(0, end - nearby) / missing
+        uplinks = max(sum(network.upload_rates[holder] for holder in holders), miss.uplinks)
+        is_quick = any(is_quick_helper(network, holder, user) for holder in holders)
+        return miss._replace(reach=max(reach, miss.reach), uplinks=uplinks, spares_server=is_quick)
+
+    def _keeper(self, user: int, end: int) -> int:
+        if user in self._lone or not is_quick_helper(self._setup.network, user, user):
+            return user
+        pooling = (one for one in self._helpers[user] if one not in self._lone)
+        return self._pool.keeper(user, end, {one: self._disks[one].room_bytes for one in pooling})
 
     def _miss_of_tier(self, user: int, file: int, end: int) -> Miss:
         key = (self._budgets[file], True)

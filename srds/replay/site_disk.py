@@ -37,13 +37,13 @@ class SiteDisk:
     def count(self, file: int, length: int, size: int) -> None:
         self._room.order.on_requested(key_of(_name(file)), length / size, size)
 
-    def keep(self, file: int, end: int, *, from_neighbours: bool = False) -> None:
+    def keep(self, file: int, end: int, *, neighbours_have_it: bool = False) -> None:
         """The file has been read as far as `end`."""
         room, name = self._room, _name(file)
         if end <= room.room_bytes:
             room.note(name, max(end, room.sizes.get(name, 0)))
-            if from_neighbours:
-                room.on_copied_from_neighbours(name)
+            if neighbours_have_it:
+                room.on_neighbour_has(name)
             self._trim()
 
     def _trim(self) -> None:

@@ -91,7 +91,9 @@ def test_junk_is_refused(frames):
 @given(samples, values, strategies.data())
 def test_any_field_replaced_is_refused_or_survives_a_round_trip(sample, value, data):
     tree = node = msgpack.unpackb(encode(0, *sample)[0][9:])
-    while (child := node[place := data.draw(strategies.integers(0, len(node) - 1))]) and isinstance(child, list):
+    while (child := node[place := data.draw(strategies.integers(0, len(node) - 1))]) and isinstance(
+        child, list
+    ):
         node = child
     node[place] = value
     with contextlib.suppress(FormatError):

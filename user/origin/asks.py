@@ -10,6 +10,7 @@ from srds.common.model.text import printable, quoted
 from srds.common.net.node import Node
 from srds.common.origin.head import OriginRequest
 from srds.common.origin.urls import path_of
+from srds.common.store.changes import Change
 from srds.common.sync.replica import Replica
 from srds.common.wire.origin_messages import (
     MAX_READING,
@@ -145,8 +146,9 @@ class OriginAsks:
     def _on_answer(self, ask: OpenAsk, answer: Answer) -> None:
         if ask.answer:
             return
-        ask.answer, ask.serial = unpack(expand(answer.resolution), Resolution), answer.serial
-        self._replica.on_answered(answer.serial)
+        ask.answer, changes = unpack(expand(answer.resolution), tuple[Resolution, list[Change]])
+        ask.serial = answer.serial
+        self._replica.on_answered(answer.serial, changes)
         ask.progress_at = self._node.now
         if ask.answer.use is Use.PASSING:
             ask.passing = PassingReader(self._node.name, ask.id, self._node.now)
@@ -174,7 +176,10 @@ class OriginAsks:
             self._give_up(ask)
         elif not answer and node.now >= ask.ask_at and self._path:
             ask.ask_at = node.now + _ASK_AGAIN_S
-            node.send(self._path, AskOrigin(node.name, ask.id, ask.request, node.now - ask.since))
+            waited_s = node.now - ask.since
+            node.send(
+                self._path, AskOrigin(node.name, ask.id, ask.request, waited_s, catalogue.serial)
+            )
 
     def _await_body(self, ask: OpenAsk, passing: PassingReader, unlinked_s: float) -> None:
         node = self._node

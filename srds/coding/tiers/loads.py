@@ -17,7 +17,7 @@ from srds.coding.placements.carried import carried
 from srds.coding.placements.centralized import layers, subfile_count
 from srds.coding.schemes import SCHEMES, Scheme, deliver
 from srds.coding.tiers.placing import place_tier
-from srds.coding.tiers.sources import QUICK_UPLINK, Filling, Neighbourhood
+from srds.coding.tiers.sources import Filling, Neighbourhood, is_quick_helper
 from srds.common.model.errors import InputError
 from srds.common.model.lone_users import copies_rate
 from srds.common.model.network import Network
@@ -169,13 +169,8 @@ class LoadModel:
         If each uplink is as quick as the server's links, neighbours send all that any of them has.
         To send a file ahead then saves no bytes, and wastes them if not every file fits.
         """
-        network = self.network
-        quick = all(
-            network.upload_rates[user]
-            >= QUICK_UPLINK * sum(network.server_rates[r] for r in relays)
-            for user, relays in enumerate(network.relays_of)
-            if self._counted[user]
-        )
+        users = np.flatnonzero(self._counted).tolist()
+        quick = all(is_quick_helper(self.network, user, user) for user in users)
         return quick and not full.relay and sum(full.users) < self.one_copy * self._counted.sum()
 
     def placement(self, budget: Budget) -> Placement:

@@ -11,10 +11,15 @@ from srds.common.model.network import Network
 # What filling gets of a link that downloads keep full. It is too little for a download to notice,
 # and lets caches fill where only they can relieve the link.
 FILL_SHARE = 0.03
-# Neighbours send all of a download that one of them has, if that one is about as quick as the
-# server. Slower ones would be busy for too long while the server's link stood idle.
-QUICK_UPLINK = 0.8
+_QUICK_UPLINK = 0.8
 _SAMPLES = 1024  # Bytes of a stripe that stand for all of it. They are right to about a percent.
+
+
+def is_quick_helper(network: Network, helper: int, user: int) -> bool:
+    """Neighbours send all of a download that one of them has, if that one is about as quick as the
+    server. Slower ones would be busy for too long while the server's link stood idle."""
+    server_rate = sum(network.server_rates[relay] for relay in network.relays_of[user])
+    return network.upload_rates[helper] >= _QUICK_UPLINK * server_rate
 
 
 class Filling(NamedTuple):
