@@ -76,7 +76,6 @@ def miss_while_filling(folder):
             time.sleep(5)
             share = (srds.sent("placement_bytes") - before) / (time.monotonic() - began) / 250_000
             seconds = [_timed_miss(srds, at_origin / "library", f"small-{n}") for n in range(30)]
-        print([round(s, 2) for s in seconds])
         detail = f"{statistics.median(seconds):.2f} in the median"
         yield Row(f"{what}: the longest, in seconds", max(seconds), detail, at_most=0.2)
         yield Row("  the share of the link that filling has alone", share, at_least=0.85)

@@ -37,7 +37,7 @@ class DownloadRoom:
         self.give_up: Callable[[bytes], int] = lambda key: 0
         self.sizes: dict[str, int] = {}
         self.pins = Counter[str]()
-        self.total_bytes = self._recent_bytes = 0
+        self.total_bytes = self._recent_bytes = self.times_full = 0
         self._recent = OrderedDict[str, None]()
         self._retained: dict[bytes, dict[str, None]] = {}  # By key; ordered sets.
         self._dispensable: dict[str, None] = {}
@@ -107,6 +107,7 @@ class DownloadRoom:
             size for name in staying if (size := self.sizes.get(name, 0)) > self.room_bytes
         )
         while self.total_bytes - beyond > self.room_bytes:
+            self.times_full += 1
             if name := _first(self._dispensable, staying):
                 yield name
             elif (key := self.order.first_to_go()) in self._retained:

@@ -2,10 +2,12 @@
 
 Its pinned files come first, and whole. The rest of its cache takes what it is offered, the most
 valuable first: a lone user the folder's files, whole, and any other what the tiers give it.
-An offer takes only free room, and at a lone user it gives way to the site's own downloads.
+An offer takes only free room. At a lone user it gives way to the site's own downloads, and once
+those have filled the disk, only room that a file of the folder has left counts as free.
 """
 
 import heapq
+import math
 from collections import Counter
 from collections.abc import Iterable
 from fractions import Fraction
@@ -34,6 +36,7 @@ class SiteChoice:
         self._pinned = Counter[bytes]()  # By key: under how many names.
         self._taken: dict[bytes, int] = {}  # The bytes of each.
         self._taken_bytes = self._size_bytes = 0
+        self._vacated_bytes, self._times_full = math.inf, self._room.times_full
         self._offered: dict[bytes, _Place] = {}
         self._heap: list[_Place] = []  # The same in order, among places that have lapsed.
         self._has_news = self._may_have_room = False
@@ -77,11 +80,13 @@ class SiteChoice:
     def reconsider(self, key: bytes) -> None:
         """The catalogue's entry may have changed. What the cache has of the file stays."""
         catalogue = self._catalogue
-        was_taken = self._release(key)
+        taken_bytes, was_taken = self._taken.get(key, 0), self._release(key)
         self._offered.pop(key, None)
         self.unfit.discard(key)
         self._has_news = True
         entry = (listed := catalogue.by_key.get(key)) or catalogue.absent.get(key)
+        if not entry:
+            self._vacated_bytes += taken_bytes
         if not entry or not (self.is_whole(key) or catalogue.stamp(self.site.user, entry)):
             return
         if was_taken or self._cache.has_any_of(key):
@@ -94,12 +99,15 @@ class SiteChoice:
 
     def settle(self, size_bytes: int) -> None:
         """Take offers and give up files, for a cache of this size."""
+        if self.site.lone and self._times_full != self._room.times_full:
+            self._vacated_bytes, self._times_full = 0, self._room.times_full
         if not self._has_news and size_bytes == self._size_bytes:
             return
         if self._may_have_room or size_bytes > self._size_bytes:
             for key in list(self.unfit):
                 self.reconsider(key)
         self._may_have_room = False
+        self._vacated_bytes += max(0, size_bytes - self._size_bytes)
         self._has_news, self._size_bytes = False, size_bytes
         self._room.yielding_bytes = size_bytes * self.site.lone
         passed_over: list[_Place] = []
@@ -111,6 +119,7 @@ class SiteChoice:
             if key in self._pinned or self._bytes_of(entry) <= self._free_bytes():
                 del self._offered[key]
                 self._take(entry)
+                self._vacated_bytes -= self._taken[key]
                 self.changed.add(key)
             else:
                 passed_over.append(place)
@@ -132,9 +141,10 @@ class SiteChoice:
         from_origin = self._catalogue.origin_of(entry.name)
         return entry.key in self._pinned or not (self.site.lone and from_origin)
 
-    def _free_bytes(self) -> int:
+    def _free_bytes(self) -> float:
         beyond_limit = max(0, self._room.total_bytes - self._room.limit_bytes)
-        return self._size_bytes - self._taken_bytes - beyond_limit * self.site.lone
+        free_bytes = self._size_bytes - self._taken_bytes - beyond_limit * self.site.lone
+        return min(free_bytes, self._vacated_bytes)
 
     def _shrink(self) -> None:
         """Keep the most valuable files that fit. Among pinned ones, those that are held stay."""

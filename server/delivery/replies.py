@@ -56,7 +56,7 @@ class QueuedReply:
         links, window = self._links, self._links.windows[self.relay]
         limit = float(min(window.frame_limit(self.nodes, now)))
         if self.fill:
-            limit = min(limit, links.fill_frame_bytes(self.relay, self.nodes, now))
+            limit = min(limit, links.fill_schedule.frame_bytes(self.relay, self.nodes, now))
         if self.done or not limit or window.is_full(self.node, alone=True):
             return None
         frame, payload = self._pages.next_frame(int(limit))

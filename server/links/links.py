@@ -184,7 +184,8 @@ class Links:
     def fill_frame_bytes(self, relay: int, nodes: Collection[int], now: float) -> float:
         """The longest frame of filling that may go through this relay to these nodes now, or 0."""
         paced = self.fill_schedule.frame_bytes(relay, nodes, now)
-        return min(paced, self.windows[relay].fill_frame_bytes(nodes))
+        is_owed = self.queues[relay].owes_filling
+        return min(paced, self.windows[relay].fill_frame_bytes(nodes, is_owed=is_owed))
 
     def work(self, now: float) -> bool:
         """Give up on stalled helpers, and say whether the rates for plans have changed."""

@@ -19,7 +19,7 @@ _FAR_S = 0.02  # On a longer round trip, a slow start would be felt.
 _GROWTH, _FAR_GROWTH = 2, 15
 _CAPACITY_MEMORY_S = 2.0
 _CAPACITY_LASTS_S = 3.0  # Of use with no queue, after which the path may have become faster.
-# An origin's file takes three round trips, and each waits behind the filling that is on its way. So
+# An origin's file takes two round trips, and each waits behind the filling that is on its way. So
 # on a slow path that goes in frames this short, with about two of them queued.
 _SLOW_BYTES_PER_S, _FILL_FRAME_S, _LEAST_FILL_FRAME_BYTES = 1e6, 0.015, 2048
 _STEEP = 3  # A rate that changes by this factor starts the measurement afresh.
@@ -107,8 +107,8 @@ class Pace:
         self.bytes_per_s = self.round_trip_s = 0.0
         self.queued_s = 0.0  # By how much the last trip was longer than an empty path's.
         self.capacity = Capacity()
-        self.limit_bytes_per_s = 0.0  # The last capacity that was found, or more if it has risen.
-        self._bare_trip_s = 0.0  # Of a frame of no length, on an empty path.
+        self._limit_bytes_per_s = 0.0  # The last capacity that was found, or more if it has risen.
+        self._bare_trip = (0.0, 0)  # The last on an empty path, or a shorter: its time, and bytes.
         self.taken_at = -math.inf
         self._slack_s, self._max_window = slack_s, max_window
         self._frames: deque[_SentFrame] = deque()
@@ -143,14 +143,15 @@ class Pace:
         proven = self._since_long_pause if filling else self._taken / 4
         return max(int(min(self.bytes_per_s * seconds, proven)), MIN_FRAME_BYTES)
 
-    def fill_frame_bytes(self, limit_bytes_per_s: float) -> float:
-        """The longest frame of filling that may go now, if the path has been found to
-        have this limit. 0 if none may."""
-        if not 0 < limit_bytes_per_s <= _SLOW_BYTES_PER_S:
+    def fill_frame_bytes(self, *, is_owed: bool) -> float:
+        """The longest frame of filling that may go now, or 0. What `is_owed` to filling does not
+        wait for the path to be nearly empty."""
+        if not 0 < (rate := self._limit_bytes_per_s) <= _SLOW_BYTES_PER_S:
             return math.inf
-        frame_bytes = max(limit_bytes_per_s * _FILL_FRAME_S, _LEAST_FILL_FRAME_BYTES)
-        on_the_way = 1.25 * self._bare_trip_s * limit_bytes_per_s  # A little more, to find room.
-        return frame_bytes if self.in_flight < on_the_way + 1.5 * frame_bytes else 0
+        frame_bytes = max(rate * _FILL_FRAME_S, _LEAST_FILL_FRAME_BYTES)
+        trip_s, size = self._bare_trip
+        on_the_way = 1.25 * max(0, trip_s * rate - size)  # A little more, to find any new room.
+        return frame_bytes if is_owed or self.in_flight < on_the_way + 1.5 * frame_bytes else 0
 
     def _wake(self, now: float) -> None:
         pause_s = 0.0 if self._frames else now - self.taken_at
@@ -190,12 +191,11 @@ class Pace:
         self.capacity.note(size, busy_s, queued=queued and not read_late)
         # A shaper's first burst passes at any speed, so only a lasting rate says that it is faster.
         if self.capacity.bytes_per_s:
-            self.limit_bytes_per_s = self.capacity.bytes_per_s
-        elif self.limit_bytes_per_s and self._meter.busy_s > _MEMORY_S * 0.8:
-            self.limit_bytes_per_s = max(self.limit_bytes_per_s, self.bytes_per_s)
-        if not first.ahead:
-            self._bare_trip_s = max(0.0, trip_s - size / (self.limit_bytes_per_s or math.inf))
-        self._bare_trip_s = min(self._bare_trip_s, trip_s)
+            self._limit_bytes_per_s = self.capacity.bytes_per_s
+        elif self._limit_bytes_per_s and self._meter.busy_s > _MEMORY_S * 0.8:
+            self._limit_bytes_per_s = max(self._limit_bytes_per_s, self.bytes_per_s)
+        if not first.ahead or trip_s < self._bare_trip[0]:
+            self._bare_trip = trip_s, size
         self.in_flight -= size
         self._since_long_pause += size
         self._taken, self.taken_at = self._taken + size, now

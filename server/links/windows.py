@@ -71,15 +71,11 @@ class Window:
         brief = self.link.bytes_in(_FRAME_S, now, filling=filling)
         return FrameLimit(min(total, max(brief, len(paths) * _FRAME_BYTES_PER_USER)), own)
 
-    def fill_frame_bytes(self, users: Iterable[int]) -> float:
+    def fill_frame_bytes(self, users: Iterable[int], *, is_owed: bool) -> float:
         """The longest frame of filling for these users that keeps no client waiting, or 0."""
-        frame_bytes = self.link.fill_frame_bytes(self.link.limit_bytes_per_s)
-        for user in users:
-            if (hop := self._last_hops.get(user)) and hop.limit_bytes_per_s:
-                frame_bytes = min(
-                    frame_bytes, self.paths[user].fill_frame_bytes(hop.limit_bytes_per_s)
-                )
-        return frame_bytes
+        limited = [u for u in users if u in self.paths and self._last_hops[u].limit_bytes_per_s]
+        paces = (self.link, *(self.paths[user] for user in limited))
+        return min(pace.fill_frame_bytes(is_owed=is_owed) for pace in paces)
 
     def carries_mostly(self, users: Iterable[int]) -> bool:
         """Whether frames for these users take half of the link's window."""

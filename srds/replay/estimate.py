@@ -20,12 +20,13 @@ from srds.common.model.errors import InputError, Warn
 from srds.common.model.lone_users import lone_users
 from srds.common.model.network import Network
 from srds.common.model.settings import Ranking, Settings
+from srds.common.store.digest import BLOCK_BYTES
 from srds.logs.access_log import DownloadLog
 from srds.logs.clients import ClientMap, users_of
 from srds.logs.fields import name_bytes
 from srds.replay.caches import Caching, LruCaching
 from srds.replay.links import Requests, replay
-from srds.replay.ranked import ReplaySetup, SrdsCaching, TopFilesCaching
+from srds.replay.ranked import WHOLE_ENOUGH, ReplaySetup, SrdsCaching, TopFilesCaching
 from srds.replay.sharded import uplink_waits
 from srds.scenarios.own_scheme import find_scheme
 
@@ -133,6 +134,7 @@ class Estimator:
         order = np.argsort(times, kind="stable")
         columns = (times, users, log.files, log.sent_bytes, log.offsets)
         self._requests = Requests(*(column[order].tolist() for column in columns))
+        self._in_blocks = _in_whole_blocks(self._requests, self._sizes)
         self._hours, self._hour_of = np.unique(log.times[order] // _HOUR_S, return_inverse=True)
         self._first_warm = int(self._hour_of[len(order) // 2])
         warm_from = float(self._hours[self._first_warm] * _HOUR_S - log.times[0])
@@ -242,9 +244,10 @@ class Estimator:
                 return SrdsCaching(setup, left, downloads, warnings, ahead=bool(ahead))
 
     def _outcome(self, kind: CacheKind, caching: Caching) -> Outcome:
-        sent, wait_s, lacked, helped = replay(self._requests, self._network, caching, self._advance)
+        requests = self._requests if kind is CacheKind.NONE else self._in_blocks
+        sent, wait_s, lacked, helped = replay(requests, self._network, caching, self._advance)
         if kind is CacheKind.SHARDED:
-            wait_s = np.maximum(wait_s, uplink_waits(self._requests, self._network))
+            wait_s = np.maximum(wait_s, uplink_waits(requests, self._network))
         # With no warm-up to have paid for it, the first fill counts at the log's start.
         first_fill = (-1.0 if self._warm_up_s else 0.0, caching.first_fill_bytes)
         fill_times, fills = np.array([first_fill, *caching.fills]).T
@@ -272,6 +275,22 @@ def _rivals(network: Network) -> list[CacheKind]:
     """The caches that can be built on this network. Of equals, the simplest comes first."""
     sharded = [CacheKind.SHARDED] if network.upload_links else []
     return [CacheKind.LRU, CacheKind.TOP_FILES, *sharded, CacheKind.SRDS]
+
+
+def _in_whole_blocks(requests: Requests, sizes: list[int]) -> Requests:
+    """A cache fetches a part of a file in whole blocks, as nginx does in slices."""
+    size, offset, length = (
+        np.array(sizes)[requests.files],
+        np.array(requests.offsets),
+        np.array(requests.lengths),
+    )
+    start = offset - offset % BLOCK_BYTES
+    stop = np.minimum(
+        -((offset + length) // -BLOCK_BYTES) * BLOCK_BYTES, np.maximum(size, offset + length)
+    )
+    is_whole = length >= WHOLE_ENOUGH * size
+    lengths, offsets = np.where(is_whole, length, stop - start), np.where(is_whole, offset, start)
+    return requests._replace(lengths=lengths.tolist(), offsets=offsets.tolist())
 
 
 def _within_the_second(log: DownloadLog) -> Ints:

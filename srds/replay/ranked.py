@@ -21,7 +21,7 @@ from srds.replay.site_disk import SiteDisk
 from srds.server.popularity import Tiering
 
 # The sizes that a log gives for one file differ a little. This much of the largest is all of it.
-_WHOLE_ENOUGH = 0.9
+WHOLE_ENOUGH = 0.9
 
 
 class ReplaySetup(NamedTuple):
@@ -191,7 +191,7 @@ class SrdsCaching(_RankedCaching):
         if keeper != user:
             self._disks[keeper].count(file, end, self._setup.sizes[file])
             self._disks[keeper].keep(file, end)
-        is_spare = not had and nearby >= _WHOLE_ENOUGH * end
+        is_spare = not had and nearby >= WHOLE_ENOUGH * end
         disk.keep(file, end, neighbours_have_it=is_spare or keeper != user)
         miss = miss._replace(part=miss.part * missing / length)
         if not holders:
@@ -213,7 +213,7 @@ class SrdsCaching(_RankedCaching):
             return Miss(max(0.0, 1 - self.tiering.model.degree * float(key[0].relay)))
         if unfilled := self._unfilled.get(file):
             key = (key[0] if user in unfilled.done else unfilled.old, False)
-            if end >= _WHOLE_ENOUGH * self._setup.sizes[file]:
+            if end >= WHOLE_ENOUGH * self._setup.sizes[file]:
                 unfilled.done.add(user)
                 everyone = len(key[0].users) - len(self._lone)
                 if len(unfilled.done) == everyone and not self._budgets[file].relay:
@@ -289,7 +289,7 @@ class SrdsCaching(_RankedCaching):
         sent = size * self.tiering.model.filling(unfilled.old, budget).server
         if budget.relay:
             return sent
-        enough, have = _WHOLE_ENOUGH * size, unfilled.done
+        enough, have = WHOLE_ENOUGH * size, unfilled.done
         if copies := set(self._holders(range(len(self._disks)), file, enough)):
             helped = (n for n, own in enumerate(self._helpers) if not copies.isdisjoint(own))
             have = {*have, *copies, *helped}

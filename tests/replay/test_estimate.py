@@ -92,10 +92,12 @@ def test_uploads_give_the_least_time(tmp_path):
 
 def test_a_neighbours_download_is_a_source(tmp_path):
     rows = [(0.5, 0, "f", MIB), (60.5, 1, "f", MIB)]
-    options = (one_relay(tmp_path, 2), "-M", "100%", "--downloads=1GB", "--upload=180Mbit/s")
-    caches = estimate(tmp_path, rows, *options, "--json")["caches"]
-    assert caches["srds"]["total_bytes"] == pytest.approx(1.1 * MIB, abs=1)
-    assert caches["sharded"]["total_bytes"] == MIB
+    options = (one_relay(tmp_path, 2), "-M", "100%", "--downloads=1GB", "--json")
+    # A quick neighbour sends all of it, and a slow one its share beside the server's 20 Mbit/s.
+    for upload, files in (("180Mbit/s", 1), ("5Mbit/s", 1.8)):
+        caches = estimate(tmp_path, rows, *options, f"--upload={upload}")["caches"]
+        assert caches["srds"]["total_bytes"] == pytest.approx(files * MIB, abs=1)
+        assert caches["sharded"]["total_bytes"] == MIB
 
 
 def test_of_three_equal_days_the_verdict_is_that_of_warm_caches(tmp_path):

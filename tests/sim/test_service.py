@@ -209,7 +209,7 @@ def test_a_relay_cannot_give_a_user_another_catalogue(library, contents, kind):
     false = (
         next(sealed_pages(whole_pages(forged), os.urandom(32)))
         if kind == "forged"
-        else next(net.server.edition.pages_since(0))
+        else next(iter(net.server.edition.pages_since(0)))
     )
 
     def swap(message, payload):

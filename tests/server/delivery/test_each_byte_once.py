@@ -6,6 +6,8 @@ import pytest
 
 from srds.common.model.network import Network
 from srds.common.model.settings import Ranking
+from srds.common.wire.envelope import decode
+from srds.common.wire.messages import Data
 from srds.sim.memory_network import Shape
 from support.commands import MIB, make_library
 from support.networks import PAPER
@@ -181,8 +183,17 @@ def test_files_that_rise_during_a_busy_fill_cross_the_link_once(library, seed):
         net.server.library.publisher.tiering.counts.count(name.encode(), 500)
     serial = net.server.edition.catalogue.serial
     net.run_until(lambda: net.server.edition.catalogue.serial > serial)
-    before = sent(net, "placement")
+    risen = {net.server.edition.catalogue.by_name[name.encode()].key for name in names[-10:]}
+    filled = []
+
+    def count_filling(source, _, frames):
+        frame = decode(frames)[0].message
+        if source == "server" and isinstance(frame, Data) and frame.fill:
+            own = (item for item in frame.items if frame.stripes[item.terms[0].stripe].key in risen)
+            filled.extend(item.length for item in own)
+
+    net.taps.append(count_filling)
     download_for(12)
     net.settle()
     assert all(len(net.nodes[user].store.cache.held) == 10 for user in ONE_RELAY.users)
-    assert sent(net, "placement") - before < 1.15 * 10 * 300_000
+    assert 0 < sum(filled) < 1.05 * 10 * 300_000
