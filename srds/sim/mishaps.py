@@ -1,5 +1,6 @@
 """What can go wrong in a story, and how it is all put right."""
 
+import itertools
 import shutil
 from collections.abc import Callable, Sequence
 
@@ -146,11 +147,12 @@ class Mishaps:
     def _has_excuse(self, fetch: Fetch) -> bool:
         """Only a full disk, no path, or a lost or restless source may fail a request."""
         net, user = self._net, fetch.user
+        routes = [[SERVER, above, user] for above in net.network.above(user) if above != SERVER]
         paths = [
-            relay
-            for relay in net.network.above(user)
-            if {SERVER, relay} <= net.nodes.keys()
-            and not net.cut & {frozenset((SERVER, relay)), frozenset((relay, user))}
+            route
+            for route in routes or [[SERVER, user]]
+            if net.nodes.keys() >= set(route[:-1])
+            and net.cut.isdisjoint(map(frozenset, itertools.pairwise(route)))
         ]
         if id(fetch) in self._stranded:
             return True

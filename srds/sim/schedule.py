@@ -8,14 +8,14 @@ from pathlib import Path
 from srds.common.model.errors import SrdsError
 from srds.common.model.network import SERVER
 from srds.sim.stage import Stage
-from srds.sim.stories import changes, faults, helpers, origins, outages, progress, thrift
+from srds.sim.stories import changes, faults, helpers, origins, outages, progress, sites, thrift
 
 Story = Callable[[Stage], None]
 
 STORIES: tuple[Story, ...] = (
     faults.tell,
     changes.tell,
-    faults.tell,
+    sites.tell,
     helpers.tell,
     outages.tell,
     progress.tell,

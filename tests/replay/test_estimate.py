@@ -1,4 +1,5 @@
 import json
+import random
 
 import numpy as np
 import pytest
@@ -131,3 +132,38 @@ def test_mapped_clients_share_their_users_cache(tmp_path):
 def test_the_plot_is_written(tmp_path):
     estimate(tmp_path, [(n, n, n % 9, MIB) for n in range(99)], f"--out={tmp_path / 'plot.png'}")
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+def skewed_days(users):
+    rng = random.Random(0)
+    files = rng.choices(range(200), [1 / rank**0.8 for rank in range(1, 201)], k=3000)
+    return [(60 * n + 0.5, rng.randrange(users), f"f{file}", MIB) for n, file in enumerate(files)]
+
+
+@pytest.mark.parametrize("above", ["", "[relays.hub]\nusers = 'a, b, c, d'\n"])
+def test_on_links_of_their_own_srds_sends_no_more_than_a_plain_cache(tmp_path, above):
+    tables = "".join(f"[users.{user}]\nrate = '8 Mbit/s'\n" for user in "abcd")
+    (path := tmp_path / "network.toml").write_text(above + tables)
+    options = (f"--network={path}", "--cache=10%", "--rate=1Gbit/s", "--json")
+    result = estimate(tmp_path, skewed_days(4), *options)
+    caches = result["caches"]
+    assert (result["lone_users"], result["from_origin"], caches["srds"]["fill_bytes"]) == (
+        4,
+        True,
+        0,
+    )
+    assert (
+        caches["srds"]["total_bytes"]
+        < caches["lru"]["total_bytes"]
+        == caches["sharded"]["total_bytes"]
+    )
+    assert caches["none"]["mean_wait_s"] == pytest.approx(MIB / 1e6, rel=0.01)
+    ahead = estimate(tmp_path, skewed_days(4), *options, "--files-from=folder")["caches"]["srds"]
+    assert ahead["fill_bytes"] == pytest.approx(0.4 * result["library_bytes"], rel=0.05)
+
+
+def test_the_verdict_names_the_sharded_cache_where_that_is_best(tmp_path):
+    options = (one_relay(tmp_path, 4), "--cache=20%", "--json")
+    result = estimate(tmp_path, skewed_days(4), *options, "--upload=10Mbit/s")
+    assert result["best"] == "sharded" and "sharded" in result["verdict"].splitlines()[0]
+    assert estimate(tmp_path, skewed_days(4), *options)["best"] != "sharded"

@@ -1,4 +1,5 @@
-"""A simulated network of two users in front of an origin in memory, which is named `o`."""
+"""A simulated network, by default of two users, in front of an origin in memory, which is named
+`o`."""
 
 import asyncio
 import random
@@ -27,11 +28,13 @@ def named(fields):
 class Mirror:
     """A target is below the origin's URL, unless it is a whole URL."""
 
-    def __init__(self, state, *, cache="0", library=None, ranking=None, coding=None, **tuning):
+    def __init__(
+        self, state, *, cache="0", library=None, ranking=None, coding=None, network=None, **tuning
+    ):
         self.state, self._library = state, library
         self._settings = Settings(cache=cache, **coding or {})
         self._tuning = {"frame_bytes": 1 << 18, "origins": (f"o={ROOT}",)} | tuning
-        network = Network.from_links({"relay": ["ann", "bob"]})
+        network = network or Network.from_links({"relay": ["ann", "bob"]})
         ranking = ranking or Ranking(popularity="learn")
         timers = Tuning(**self._tuning)
         self.net = MemoryNetwork(network, self._settings, timers, library, state, 0, ranking)
