@@ -22,7 +22,8 @@ from msgspec.structs import fields
 
 import srds
 from srds.cli.main import COMMANDS
-from srds.common.model.config import Config, RelayTable, UserTable
+from srds.common.model.config import Config
+from srds.common.model.node_tables import RelayTable, UserTable
 from srds.common.model.settings import Ranking, Settings, Tuning
 from srds.common.wire.messages import WireMessage
 from support.commands import KIB, invoke, make_library, wait_until
@@ -185,17 +186,14 @@ def test_the_first_steps_of_running_a_mirror(shell):
     service = Service({name: f"http://127.0.0.1:{shell.port + n}" for n, name in enumerate(names)})
     for kind, code in blocks(FIRST_STEPS):
         if kind == "toml":
-            (shell.folder / "sites.toml").write_text(code)
+            # The test cannot wait for the night.
+            (shell.folder / "sites.toml").write_text(code.replace("22:00-06:00", "00:00-24:00"))
         for line in code.splitlines() if kind == "sh" else ():
             if line.startswith(NODES):
                 nodes[node_of(line)] = shell.serve(line)
             elif "--update" in line:
                 for name in re.search("SIGHUP to: (.*)", shell.output_of(line))[1].split(", "):
                     nodes[name].send_signal(signal.SIGHUP)
-            elif line.startswith("srds init"):
-                shell.output_of(
-                    f"{line} --address=server=127.0.0.1:8008 --address=hub=127.0.0.1:8009"
-                )
             else:
                 shell.output_of(line)
 

@@ -108,7 +108,8 @@ class CacheKeeper:
     def _share_room(self) -> None:
         """Between the cache and the downloads."""
         cache, size_bytes = self._cache, self._size_bytes()
-        drafted = sum(draft.index.data_bytes for draft in cache.drafts.values())
+        is_borrowing = self._room.total_bytes > self._room.limit_bytes  # The sum takes a while.
+        drafted = sum(one.index.data_bytes for one in cache.drafts.values()) if is_borrowing else 0
         self._room.order.disk_bytes = size_bytes + self._room.limit_bytes
         self._replica.store.downloads.borrow(max(0, size_bytes - cache.data_bytes - drafted))
         if choice := self._choice:

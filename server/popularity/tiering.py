@@ -57,7 +57,7 @@ class Tiering:
         self.is_from_origin: Callable[[bytes], bool] = lambda name: False
         self._measured_lone: set[int] = set()
         sharing = [user for user in range(len(network.users)) if user not in self.lone]
-        self._askers = Askers(len(sharing), _crossings(network, sharing))
+        self._askers = Askers(sharing, _crossings(network, sharing))
         folder = DiskFolder(state) if state else None
         self.counts = RequestCounts(folder, ranking.start, wall_ns, warn)
         self.totals: dict[TierName, tuple[int, int]] = {}
@@ -79,7 +79,7 @@ class Tiering:
     def on_requested(self, user: int, name: bytes, requests: float) -> None:
         """Only for names in the catalogue, which bounds what is kept."""
         self.counts.count(name, requests)
-        if user not in self.lone and self.is_from_origin(name):
+        if self.is_from_origin(name):
             self._askers.on_requested(name, user)
 
     def on_measured(self, limited: Mapping[int, bool]) -> None:
@@ -128,7 +128,7 @@ class Tiering:
         self._resting &= not self.counts.has_news()
         counts, all_lone = self.counts.review(), len(self.lone) == len(self._network.users)
         forecast = counts.forecast() if self._learns else None
-        worth_sending = self._worth_sending(full) if self._learns and not all_lone else None
+        worth_sending = self._worth_sending(full, all_lone=all_lone) if self._learns else None
         outlook = ExpectedDemand(forecast, self.busy_users, self._pinned, worth_sending, all_lone)
         self._put_off, self._must_choose = not may_move, False
         may_move &= not (self._resting and forecast)
@@ -139,13 +139,14 @@ class Tiering:
         }
         return tiers
 
-    def _worth_sending(self, full: Budget) -> Bools:
-        """The folder's files are sent ahead of requests, and an origin's once that repays it."""
-        if self.model.pools_downloads(full):
+    def _worth_sending(self, full: Budget, *, all_lone: bool) -> Bools:
+        """The folder's files are sent ahead of requests, and an origin's once that repays it. Lone
+        users are only told that a file is popular, which takes more than one site's word."""
+        if not all_lone and self.model.pools_downloads(full):
             return np.zeros(len(self._names), bool)
         worth = ~self._from_origin
-        if repaying := self._askers.repaying:
-            worth |= np.array([name in repaying for name in self._names], bool)
+        if wanted := self._askers.shared if all_lone else self._askers.repaying:
+            worth |= np.array([name in wanted for name in self._names], bool)
         return worth
 
     def _sites(self) -> tuple[Site, ...]:

@@ -1,5 +1,6 @@
 """What will save bytes on a network, in a sentence for each kind of user that it has."""
 
+import textwrap
 from collections.abc import Collection
 
 from srds.common.model.lone_users import lone_users
@@ -13,18 +14,13 @@ def savings_text(network: Network) -> str:
     lone = lone_users(network)
     sharing = [user for user in range(len(network.users)) if user not in lone]
     on_medium = [u for u in lone if any(network.media[relay] for relay in network.relays_of[u])]
-    own_cache = (
-        "bytes are saved by its own cache, which keeps the whole files that it asks for most"
-    )
+    cure = "bytes are saved by each one's cache, which keeps the whole files that it asks for most"
     sentences = []
     if own_link := lone.difference(on_medium):
-        sentences.append(
-            f"With a link to itself ({_names(network, own_link)}), a user's {own_cache}."
-        )
+        sentences.append(f"On links of their own ({_names(network, own_link)}), {cure}.")
     if on_medium:
         sentences.append(
-            f"On a medium that carries a copy for each ({_names(network, on_medium)}), "
-            f"a user's {own_cache}."
+            f"On a medium with a copy for each ({_names(network, on_medium)}), {cure}."
         )
     if sharing:
         helped = any(network.upload_rates[user] for user in sharing)
@@ -34,7 +30,7 @@ def savings_text(network: Network) -> str:
             f"by sending a file once for all who want it, by coding while several download, and "
             f"{last}."
         )
-    return "\n".join(sentences)
+    return "\n".join(textwrap.fill(sentence, 100) for sentence in sentences)
 
 
 def _names(network: Network, users: Collection[int]) -> str:

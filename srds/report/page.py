@@ -100,7 +100,7 @@ def _setup(scenario: Scenario) -> str:
     low, high = (f"{float(pick(budget.users)):.0%}" for pick in (min, max))
     facts = [
         f"scheme {scenario.settings.scheme}",
-        counted(len(network.relays), "relay"),
+        counted(len(network.relay_nodes), "relay"),
         counted(len(network.users), "user"),
         counted(len(scenario.files.names), "file")
         + f", {human_bytes(sum(scenario.files.sizes or []))}",
@@ -116,8 +116,9 @@ def _setup(scenario: Scenario) -> str:
 def _drawing(result: RunResult) -> dict[str, Any]:
     """The nodes and links as common/assets/drawing.js takes them."""
     nodes = [{"name": SERVER, "role": "server", "caption": "library"}]
+    users = {user.name for user in result.users}
     for link in result.links:
-        if link.source == SERVER:
+        if link.source == SERVER and link.to not in users:
             caption = f"{human_bytes(link.payload_bytes)} in"
             nodes.append({"name": link.to, "role": "relay", "caption": caption})
     for user in result.users:

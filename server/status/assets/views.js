@@ -140,6 +140,12 @@ function tiles(status) {
   ];
 }
 
+function loneHint({ lone_users }) {
+  if (!lone_users.length) return "";
+  const who = listed(lone_users, 3);
+  return `Coding would save nothing for ${who}: each keeps what it asks for, whatever its tier.`;
+}
+
 function cacheTiles(tiers) {
   return [
     tile(
