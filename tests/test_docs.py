@@ -189,7 +189,9 @@ def test_the_first_steps_of_running_a_mirror(shell):
             # The test cannot wait for the night.
             (shell.folder / "sites.toml").write_text(code.replace("22:00-06:00", "00:00-24:00"))
         for line in code.splitlines() if kind == "sh" else ():
+            line = line.replace("centre.example", "127.0.0.1:8008").replace("1:8080", "1:8001")
             if line.startswith(NODES):
+                line = line.replace("0.0.0.0:8080", f"127.0.0.1:800{names.index(node_of(line))}")
                 nodes[node_of(line)] = shell.serve(line)
             elif "--update" in line:
                 for name in re.search("SIGHUP to: (.*)", shell.output_of(line))[1].split(", "):

@@ -208,12 +208,13 @@ class Node(ABC):
             self._transmit(link, message, payload)
 
     def send_heartbeat(self, peer: str, message: Offer | Report, gist: object = None) -> None:
-        """On an idle link, only if it tells of a problem or has changed. Give its `gist` if it has
-        counters or times whose change is no news."""
+        """On an idle link, only if it has changed, or there is trouble between the two ends. Give
+        its `gist` if it has counters or times whose change is no news."""
         if (link := self.links[peer]).up:
             told = (gist or message, self.now // _RETELL_S)
             is_busy = link.liveness.is_busy(self.now, self.tuning.link_timeout_s)
-            if is_busy or told != link.told or message.problem:
+            is_trouble = message.problem if isinstance(message, Offer) else self.problems([peer])
+            if is_busy or told != link.told or is_trouble:
                 link.told = told
                 self._transmit(link, message, b"")
 

@@ -5,13 +5,13 @@ from collections.abc import Callable, Iterator
 
 from srds.common.store.keep_order import KeepOrder
 
-_KEY_CHARACTERS = 32
+KEY_CHARACTERS = 32
 
 
 def key_of(name: str) -> bytes:
     """Of the file that a stripe of this name belongs to. Any other name has an empty one."""
     try:
-        return bytes.fromhex(name[:_KEY_CHARACTERS])
+        return bytes.fromhex(name[:KEY_CHARACTERS])
     except ValueError:
         return b""
 

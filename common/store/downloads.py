@@ -8,7 +8,7 @@ from srds.common.model.lru import Lru
 from srds.common.model.packing import Buffer
 from srds.common.store.cache import NotCachedError
 from srds.common.store.catalogue import Entry, Stripe
-from srds.common.store.download_room import DownloadRoom, key_of
+from srds.common.store.download_room import KEY_CHARACTERS, DownloadRoom, key_of
 from srds.common.store.partial import PARTIAL
 from srds.common.store.partial_stripe import JOURNAL, PartialStripe
 from srds.common.store.storage import Folder
@@ -65,7 +65,7 @@ class Downloads:
 
     def keys(self) -> set[str]:
         """In hex, those of the files of which anything is here."""
-        return {key_of(name).hex() for name in self.room.sizes}
+        return {name[:KEY_CHARACTERS] for name in self.room.sizes}
 
     def touch(self, stripe: StripeId) -> None:
         """Count the stripe as just used."""

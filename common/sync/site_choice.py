@@ -23,12 +23,11 @@ _Place = tuple[bool, bool, int, int, bytes]  # The lowest is the most valuable.
 
 
 class SiteChoice:
-    """`changed` collects the keys of the files that have been taken or given up. `unfit` has the
-    pinned files for which there is no room."""
+    """`unfit` has the pinned files for which there is no room."""
 
     def __init__(self, site: Site, store: Store, catalogue: Catalogue) -> None:
         self.site = site
-        self.changed: set[bytes] = set()
+        self._changed: dict[bytes, None] = {}  # An ordered set.
         self.unfit: set[bytes] = set()
         self._cache, self._room = store.cache, store.downloads.room
         self._catalogue, self._pins = catalogue, Pins(site.pin)
@@ -97,14 +96,19 @@ class SiteChoice:
             if len(self._heap) > 2 * len(self._offered) + 64:
                 self._heap = sorted(self._offered.values())
 
-    def settle(self, size_bytes: int) -> None:
-        """Take offers and give up files, for a cache of this size."""
+    def settle(self, size_bytes: int) -> list[bytes]:
+        """Take offers and give up files, for a cache of this size. Returns the keys of all that
+        were taken or given up since the last call."""
         if self.site.lone and self._times_full != self._room.times_full:
             self._vacated_bytes, self._times_full = 0, self._room.times_full
-        if not self._has_news and size_bytes == self._size_bytes:
-            return
+        if self._has_news or size_bytes != self._size_bytes:
+            self._choose(size_bytes)
+        changed, self._changed = list(self._changed), {}
+        return changed
+
+    def _choose(self, size_bytes: int) -> None:
         if self._may_have_room or size_bytes > self._size_bytes:
-            for key in list(self.unfit):
+            for key in sorted(self.unfit):
                 self.reconsider(key)
         self._may_have_room = False
         self._vacated_bytes += max(0, size_bytes - self._size_bytes)
@@ -120,7 +124,7 @@ class SiteChoice:
                 del self._offered[key]
                 self._take(entry)
                 self._vacated_bytes -= self._taken[key]
-                self.changed.add(key)
+                self._changed[key] = None
             else:
                 passed_over.append(place)
         for place in passed_over:
@@ -132,7 +136,7 @@ class SiteChoice:
         """For the site's own downloads. Returns the bytes that are free at once."""
         before = self._cache.data_bytes
         if self._release(key):
-            self.changed.add(key)
+            self._changed[key] = None
             self._cache.assign(key, b"", 0)
         return before - self._cache.data_bytes
 
@@ -166,7 +170,7 @@ class SiteChoice:
                 free_bytes -= self._taken[key]
                 continue
             self._release(key)
-            self.changed.add(key)
+            self._changed[key] = None
             if key in self._pinned:
                 self.unfit.add(key)
 

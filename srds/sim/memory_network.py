@@ -175,7 +175,7 @@ class MemoryNetwork:
             node = Relay(name, *parts, self.disks[name], keys.catalogue, first_id, wall_s)
         else:
             node = user = User(name, *parts, self.disks[name], keys.catalogue, first_id, wall_s)
-            user.keeper.stated_size = (
+            user.keeper.allotment.stated_size = (
                 network.caches[network.users.index(name)] or self._settings.cache
             )
         node.now = self._wake_at[name] = self.now

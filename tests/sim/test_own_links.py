@@ -215,3 +215,15 @@ def test_a_fill_rate_holds_back_only_its_own_node(library, node, slowed):
             assert 80_000 < received(net, user) < 110_000
         else:
             assert len(held(net, user)) == 10
+
+
+def test_a_cache_that_is_a_share_of_the_library_outlasts_a_mount_that_is_away(library):
+    make_library(library, [SIZE] * 6)
+    net = simulated(library, DIRECT, {"frame_bytes": 1 << 18}, ranking=LEARN, cache="50%")
+    away = library.with_name("away")
+    away.mkdir()
+    for there, back in ((away, library), (library, away)):
+        for path in list(back.iterdir()):
+            path.rename(there / path.name)
+        net.wait(15)
+    assert len(held(net, "ann")) == 3 and received(net, "ann") < 3.1 * SIZE

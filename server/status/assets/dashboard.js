@@ -18,7 +18,7 @@ function showLinks() {
 
 function showCaches(tiers) {
   document.getElementById("caches").hidden = !tiers.top.length;
-  fill("lone", loneHint(status));
+  fill("lone", loneHint(latest));
   fill("cache-tiles", cacheTiles(tiers));
   fill("tiers", tiers.totals.map(tierRow));
   fill("files", tiers.top.map(fileRow));

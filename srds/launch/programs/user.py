@@ -29,7 +29,7 @@ def run_user(process: NodeProcess) -> NoReturn:
         process.first_id,
         time.time,
     )
-    user.keeper.stated_size = stated_cache(user.name, process.config)
+    user.keeper.allotment.stated_size = stated_cache(user.name, process.config)
 
     def pages() -> "Pages":
         from srds.user.gateway.content import Content
@@ -57,7 +57,7 @@ def run_user(process: NodeProcess) -> NoReturn:
     def apply(new: NodeConfig) -> None:
         """In place, so that the clients keep their connections."""
         user.tuning, network = new.config.tuning, new.network
-        user.keeper.stated_size = stated_cache(user.name, new.config)
+        user.keeper.allotment.stated_size = stated_cache(user.name, new.config)
         user.store.downloads.room.limit_bytes = parse_bytes(user.tuning.downloads)
         user.helping.uploader.bytes_per_s = network.upload_rates[network.users.index(user.name)]
 
