@@ -1,5 +1,6 @@
 """A real mirror's log, played from empty caches through srds and nginx, and given to `estimate`."""
 
+import dataclasses
 import functools
 import math
 import os
@@ -132,18 +133,30 @@ def _side_by_side(
             beside = pool.submit(_play, peer, theirs, sizes, requests)
             played = {"srds": _play(srds, ours, sizes, requests), kind: beside.result()}
             busy, filled = psutil.cpu_percent() / 100, srds.sent("placement_bytes")
+            payload = srds.sent("payload_bytes")
     # Requests that queue for a processor are merged, which would flatter srds.
     yield Row("the share of the machine that was busy", busy, at_most=0.8)
-    options += [f"--cache={disk_bytes}B", f"--rate={rate}Mbit/s"]
-    options += [f"--files-from={'origin' if at_origin else 'folder'}"]
-    estimated = estimate(folder, network, requests, *options)
+    estimated = _estimated(folder, network, requests, disk_bytes, rate, uplink, at_origin)
     for name, (total, busiest, wait_s) in played.items():
         detail = f"{busiest / MIB:.1f} in the busiest hour; mean wait {wait_s:.2f} s"
-        detail += f"; filling {filled / MIB:.0f}" * (name == "srds")
+        detail += f"; payload {payload / MIB:.0f}, filling {filled / MIB:.0f}" * (name == "srds")
         yield Row(f"{name}: MiB on the link", total / MIB, detail)
         expected = estimated[name]["total_bytes"] + estimated[name]["fill_bytes"]
         yield Row("  the estimate over that", expected / total, "", 0.9, 1.1)
     return played.values()
+
+
+def _estimated(folder, network, requests, disk_bytes, rate, uplink, at_origin):
+    """In the log's own time, with the rates to match: `estimate` warms its caches by the hour."""
+    slower = 3600 / _HOUR_S
+    network = dataclasses.replace(
+        network, rates=(f"{rate / slower:f}Mbit/s",) * len(network.relays)
+    )
+    options = [f"--cache={disk_bytes}B", f"--downloads={_DOWNLOADS_BYTES}"]
+    options += [f"--upload={uplink / slower:f}Mbit/s"] if uplink else []
+    options += [f"--files-from={'origin' if at_origin else 'folder'}"]
+    timed = [request._replace(at_s=request.at_s * slower) for request in requests]
+    return estimate(folder, network, timed, *options)
 
 
 def _needs_logs(benchmark):

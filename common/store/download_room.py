@@ -30,7 +30,7 @@ class DownloadRoom:
     def __init__(self, limit_bytes: int) -> None:
         self.limit_bytes = limit_bytes
         self.spare_bytes: int | None = None
-        self.yielding_bytes = 0
+        self.yielding_bytes = self._cache_bytes = 0
         self.order = KeepOrder[bytes]()
         self.is_popular: Callable[[bytes], bool] = lambda key: False
         self.is_cached: Callable[[bytes], bool] = lambda key: False
@@ -50,6 +50,17 @@ class DownloadRoom:
     def most_bytes(self) -> int:
         """The room that there would be, if the cache gave up all that it may."""
         return max(self.room_bytes, self.limit_bytes + self.yielding_bytes)
+
+    @property
+    def is_pooled(self) -> bool:
+        """While the tiers leave most of the cache spare, the room is first for what no neighbour
+        has."""
+        return 2 * (self.spare_bytes or 0) > self._cache_bytes
+
+    def resize(self, cache_bytes: int, filled_bytes: int) -> None:
+        """The cache has this size, and so much of it is in use."""
+        self._cache_bytes, self.spare_bytes = cache_bytes, max(0, cache_bytes - filled_bytes)
+        self.order.disk_bytes = cache_bytes + self.limit_bytes
 
     def retains(self, key: bytes) -> bool:
         return key in self._retained
@@ -76,8 +87,7 @@ class DownloadRoom:
             self._dispensable[name] = None
 
     def on_neighbour_has(self, name: str) -> None:
-        """While most of the room is the cache's, it is for the bytes that no neighbour has."""
-        if self.room_bytes > 2 * self.limit_bytes:
+        if self.is_pooled:
             self.dispense_with(name)
 
     def forget(self, name: str) -> None:

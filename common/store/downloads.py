@@ -45,9 +45,9 @@ class Downloads:
         for key in dict.fromkeys(map(key_of, room.sizes)):  # Each was asked for at least once.
             room.order.on_requested(key, 1.0, 0)
 
-    def borrow(self, spare_bytes: int) -> None:
-        """Use this much of the cache's room too, until the next call."""
-        self.room.spare_bytes = spare_bytes
+    def borrow(self, cache_bytes: int, filled_bytes: int = 0) -> None:
+        """Use the cache's spare room too, until the next call."""
+        self.room.resize(cache_bytes, filled_bytes)
         self._trim()
 
     def is_finished(self, stripe: Stripe) -> bool:

@@ -68,8 +68,7 @@ class Allotment:
         size_bytes, drafted = self._size_in(self._replica.catalogue), 0
         if room.total_bytes > room.limit_bytes:  # The sum takes a while.
             drafted = sum(draft.index.data_bytes for draft in cache.drafts.values())
-        room.order.disk_bytes = size_bytes + room.limit_bytes
-        self._store.downloads.borrow(max(0, size_bytes - cache.data_bytes - drafted))
+        self._store.downloads.borrow(size_bytes, cache.data_bytes + drafted)
         if not self._choice:
             return []
         changed = self._choice.settle(size_bytes)

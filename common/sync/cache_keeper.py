@@ -64,7 +64,7 @@ class CacheKeeper:
             stuck=self.filler.stuck,
             cache=self.allotment.stated_size,
             downloads_bytes=room.total_bytes,
-            room_bytes=room.room_bytes,
+            pooled_bytes=room.room_bytes * room.is_pooled,
         )
 
     def summary(self, role: Role) -> NodeStatus:

@@ -102,7 +102,7 @@ class Report(Tagged, frozen=True):
     wait_s: Annotated[float, Meta(ge=0, le=1e12)] = 0.0  # As in NodeStatus.
     cache: Text = ""  # The size that the user's own configuration gives its cache.
     downloads_bytes: Count = 0
-    room_bytes: Count = 0  # For downloads.
+    pooled_bytes: Count = 0  # The room for downloads, if that may be used for neighbours' too.
 
 
 class Credit(Tagged, frozen=True):

@@ -52,7 +52,7 @@ class Pooling:
         if (rates.server, rates.uploads) != self._network.measured:
             self._network = self._network.with_rates(rates.server, rates.uploads)
         rooms = {
-            one: reports[names[one]].room_bytes
+            one: reports[names[one]].pooled_bytes
             for one in self._network.helpers_near(user)
             if is_quick_helper(self._network, one, user)
             and not edition.catalogue.is_lone(names[one])

@@ -13,6 +13,7 @@ _PROOF_S = 4.0
 # Busy processors delay frames on both links alike, so one must hold them this many times as long.
 _LONGER = 4
 _LEAST_WAIT_S = 0.04
+_UPLOAD_S = 1.0  # By then an upload that has been asked for is over.
 
 
 class LastHop:
@@ -22,11 +23,18 @@ class LastHop:
     def __init__(self) -> None:
         self.limit_bytes_per_s: float | None = None
         self._meter = Meter()
+        self._uploading_until = -math.inf
         self._taken_at, self._round_trip_s = -math.inf, math.inf
         self._waited_here = self._waited_above = 0.0  # In bytes times seconds.
 
+    def on_uploading(self, now: float) -> None:
+        """A helper's credits wait behind its uploads, and so say nothing about the way to it."""
+        self._uploading_until = now + _UPLOAD_S
+
     def on_taken(self, size: int, forwarded_at: float, waited_above_s: float, now: float) -> None:
         """The user has taken a frame, which had queued for so long on the server's link."""
+        if forwarded_at < self._uploading_until:
+            return
         trip_s = now - forwarded_at
         busy_s = now - max(self._taken_at, forwarded_at - waited_above_s)
         self._taken_at, self._round_trip_s = now, min(self._round_trip_s, trip_s)

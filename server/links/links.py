@@ -174,6 +174,7 @@ class Links:
         size = sum(item.length for item in frame.items)
         arrives_at = now + max(window.link.drain_s, window.link.round_trip_s)
         self._owing[number] = self.helpers[user]
+        self.last_hops[user].on_uploading(now)
         self.helpers[user].on_asked(
             number, OwedUpload(relay, size, recipients, now, arrives_at, settle)
         )

@@ -91,6 +91,8 @@ class Tiering:
             else:
                 self._measured_lone.discard(user)
         if before != self._measured_lone:
+            names = ", ".join(network.users[user] for user in sorted(self._measured_lone))
+            _log.info("users whose own links are found to be the limit: %s", names or "none")
             self.lone = lone_users(network, self._measured_lone)
             self.sites, self._must_choose = self._sites(), True
 

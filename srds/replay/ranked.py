@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from srds.coding.model.placement import Budget
+from srds.coding.model.stripes import MIN_STRIPE_BYTES
 from srds.coding.schemes import Scheme
 from srds.coding.tiers.loads import tier_name
 from srds.coding.tiers.policy import RANK_RISE, Tiers
@@ -184,6 +185,8 @@ class SrdsCaching(_RankedCaching):
             return HIT
         others = [one for one in self._helpers[user] if one != user and user not in self._lone]
         nearby = max((self._disks[one].held_bytes(file) for one in others), default=0)
+        if nearby < WHOLE_ENOUGH * self._setup.sizes[file]:  # They offer only finished stripes.
+            nearby -= nearby % MIN_STRIPE_BYTES
         holders = self._holders(others, file, nearby) if nearby > end - missing else []
         for holder in holders:
             self._disks[holder].count(file, missing // len(holders), self._setup.sizes[file])
@@ -205,7 +208,7 @@ class SrdsCaching(_RankedCaching):
         if user in self._lone or not is_quick_helper(self._setup.network, user, user):
             return user
         pooling = (one for one in self._helpers[user] if one not in self._lone)
-        return self._pool.keeper(user, end, {one: self._disks[one].room_bytes for one in pooling})
+        return self._pool.keeper(user, end, {one: self._disks[one].pooled_bytes for one in pooling})
 
     def _miss_of_tier(self, user: int, file: int, end: int) -> Miss:
         key = (self._budgets[file], True)

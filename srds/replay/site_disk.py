@@ -17,15 +17,14 @@ class SiteDisk:
         self._room.is_popular = lambda key: is_popular(int.from_bytes(key))
 
     @property
-    def room_bytes(self) -> int:
-        return self._room.room_bytes
+    def pooled_bytes(self) -> int:
+        return self._room.room_bytes * self._room.is_pooled
 
     def held_bytes(self, file: int) -> int:
         return self._room.sizes.get(_name(file), 0)
 
     def resize(self, cache_bytes: float, filled_bytes: float) -> None:
-        self._room.spare_bytes = max(0, int(cache_bytes - filled_bytes))
-        self._room.order.disk_bytes = int(cache_bytes) + self._room.limit_bytes
+        self._room.resize(int(cache_bytes), int(filled_bytes))
         self._trim()
 
     def on_reviewed(self, files: Iterable[int]) -> None:
