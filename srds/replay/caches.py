@@ -8,6 +8,9 @@ from srds.coding.model.placement import Budget
 from srds.common.model.lone_users import is_limited_by_copies
 from srds.common.model.network import Network
 
+# The sizes that a log gives for one file differ a little. This much of the largest is all of it.
+WHOLE_ENOUGH = 0.9
+
 
 class Miss(NamedTuple):
     """The `part` of a download that the user and its relays lack, and its budget if it is `coded`.

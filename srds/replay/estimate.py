@@ -24,9 +24,9 @@ from srds.common.store.digest import BLOCK_BYTES
 from srds.logs.access_log import DownloadLog
 from srds.logs.clients import ClientMap, users_of
 from srds.logs.fields import name_bytes
-from srds.replay.caches import Caching, LruCaching
+from srds.replay.caches import WHOLE_ENOUGH, Caching, LruCaching
 from srds.replay.links import Requests, replay
-from srds.replay.ranked import WHOLE_ENOUGH, ReplaySetup, SrdsCaching, TopFilesCaching
+from srds.replay.ranked import ReplaySetup, SrdsCaching, TopFilesCaching
 from srds.replay.sharded import uplink_waits
 from srds.scenarios.own_scheme import find_scheme
 

@@ -7,22 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from srds.coding.model.placement import Budget
-from srds.coding.model.stripes import MIN_STRIPE_BYTES
 from srds.coding.schemes import Scheme
 from srds.coding.tiers.loads import tier_name
 from srds.coding.tiers.policy import RANK_RISE, Tiers
-from srds.coding.tiers.pool import Pool
-from srds.coding.tiers.sources import is_quick_helper
 from srds.common.model.network import Network
 from srds.common.model.pins import Pins
 from srds.common.model.settings import Ranking, Settings
 from srds.common.store.catalogue import Site
-from srds.replay.caches import HIT, UNCACHED, Caching, Miss
-from srds.replay.site_disk import SiteDisk
+from srds.replay.caches import HIT, UNCACHED, WHOLE_ENOUGH, Caching, Miss
+from srds.replay.site_disks import SiteDisks
 from srds.server.popularity import Tiering
-
-# The sizes that a log gives for one file differ a little. This much of the largest is all of it.
-WHOLE_ENOUGH = 0.9
 
 
 class ReplaySetup(NamedTuple):
@@ -119,8 +113,7 @@ class SrdsCaching(_RankedCaching):
 
     Filling takes what the downloads leave free of the server's links, the most valuable files
     first. It sends only what the caches lack, once for all who are to hold it. A user who downloads
-    a file takes its own part from that. Each also keeps downloads: in its `downloads_bytes`,
-    and in what the tiers leave of its `cache_bytes`. A lone user has only those, and its pins.
+    a file takes its own part from that. What users keep beside the tiers is in `SiteDisks`.
     """
 
     shares_downloads = True
@@ -136,17 +129,13 @@ class SrdsCaching(_RankedCaching):
     ) -> None:
         super().__init__(setup, warnings)
         network = setup.network
-        self._lone, self._cache_bytes = self.tiering.lone, cache_bytes
-        self._disks = [
-            SiteDisk(size, self._is_popular if user in self._lone else lambda _: False)
-            for user, size in enumerate(downloads_bytes)
-        ]
-        self._pinned: list[set[int]] = [set() for _ in network.users]
-        self._pool = Pool()
-        self._pinned_bytes = [0] * len(network.users)
+        self._lone = self.tiering.lone
         self._helpers = [network.helpers_near(user) for user in range(len(network.users))]
         self._bytes_per_s = sum(network.server_rates)
         self._tiers = self._choose()
+        self._disks = SiteDisks(
+            network, setup.sizes, cache_bytes, downloads_bytes, self._lone, self._tiers
+        )
         self._budgets = [self._tiers.budgets[0]] * len(setup.names)  # By file.
         self._unfilled: dict[int, _Unfilled] = {}  # The next to be filled is last.
         self._idle_used = 0.0
@@ -156,9 +145,7 @@ class SrdsCaching(_RankedCaching):
         if ahead:
             self.first_fill_bytes = sum(map(self._fill_bytes, self._unfilled))
             self._unfilled.clear()
-        for site in self.tiering.sites:
-            self.first_fill_bytes += self._fill_site(network.users.index(site.user), site)
-        self._resize_disks()
+        self.first_fill_bytes += sum(map(self._fill_site, self.tiering.sites))
 
     def pass_time(self, now: float, idle_bytes: float) -> None:
         at = self._now
@@ -175,40 +162,8 @@ class SrdsCaching(_RankedCaching):
 
     def request(self, user: int, file: int, length: int, offset: int) -> Miss:
         self._count(user, file, length)
-        disk, end = self._disks[user], offset + length
-        disk.count(file, length, self._setup.sizes[file])
-        miss = HIT if file in self._pinned[user] else self._miss_of_tier(user, file, end)
-        if not miss.part:
-            return HIT
-        if not (missing := min(length, max(0, end - (had := disk.held_bytes(file))))):
-            disk.keep(file, end)
-            return HIT
-        others = [one for one in self._helpers[user] if one != user and user not in self._lone]
-        nearby = max((self._disks[one].held_bytes(file) for one in others), default=0)
-        if nearby < WHOLE_ENOUGH * self._setup.sizes[file]:  # They offer only finished stripes.
-            nearby -= nearby % MIN_STRIPE_BYTES
-        holders = self._holders(others, file, nearby) if nearby > end - missing else []
-        for holder in holders:
-            self._disks[holder].count(file, missing // len(holders), self._setup.sizes[file])
-        keeper = user if holders or had or self._tiers.of_file[file] else self._keeper(user, end)
-        if keeper != user:
-            self._disks[keeper].count(file, end, self._setup.sizes[file])
-            self._disks[keeper].keep(file, end)
-        is_spare = not had and nearby >= WHOLE_ENOUGH * end
-        disk.keep(file, end, neighbours_have_it=is_spare or keeper != user)
-        miss = miss._replace(part=miss.part * missing / length)
-        if not holders:
-            return miss
-        network, reach = self._setup.network, 1 - max(0, end - nearby) / missing
-        uplinks = max(sum(network.upload_rates[holder] for holder in holders), miss.uplinks)
-        is_quick = any(is_quick_helper(network, holder, user) for holder in holders)
-        return miss._replace(reach=max(reach, miss.reach), uplinks=uplinks, spares_server=is_quick)
-
-    def _keeper(self, user: int, end: int) -> int:
-        if user in self._lone or not is_quick_helper(self._setup.network, user, user):
-            return user
-        pooling = (one for one in self._helpers[user] if one not in self._lone)
-        return self._pool.keeper(user, end, {one: self._disks[one].pooled_bytes for one in pooling})
+        end = offset + length
+        return self._disks.request(user, file, length, end, self._miss_of_tier(user, file, end))
 
     def _miss_of_tier(self, user: int, file: int, end: int) -> Miss:
         key = (self._budgets[file], True)
@@ -223,33 +178,13 @@ class SrdsCaching(_RankedCaching):
                     del self._unfilled[file]
         return (self._misses.get(key) or self._misses_of(*key))[user]
 
-    def _fill_site(self, user: int, site: Site) -> int:
+    def _fill_site(self, site: Site) -> int:
         """With its pins, and a lone user with the folder's files too. Returns their bytes."""
-        names, sizes, pins = self._setup.names, self._setup.sizes, Pins(site.pin)
-        free, filled = self._cache_bytes[user], 0
-        for file in (n for n, name in enumerate(names) if name in pins) if pins else ():
-            if sizes[file] <= free - filled:
-                self._pinned[user].add(file)
-                filled += sizes[file]
-        self._pinned_bytes[user] = filled
-        if site.lone and not self._setup.from_origin:
-            order = np.lexsort((-self._tiers.value, self._tiers.among("none"))).tolist()
-            for file in (file for file in order if file not in self._pinned[user]):
-                if sizes[file] <= free - filled:
-                    self._disks[user].resize(free, self._pinned_bytes[user])
-                    self._disks[user].keep(file, sizes[file])
-                    filled += sizes[file]
-        return filled
-
-    def _is_popular(self, file: int) -> bool:
-        return bool(self._tiers.of_file[file])
-
-    def _resize_disks(self) -> None:
-        totals = self._tiers.totals(np.array(self._setup.sizes))
-        tiered = totals @ np.array([budget.users for budget in self._tiers.budgets], float)
-        for user, disk in enumerate(self._disks):
-            filled = self._pinned_bytes[user] + (0 if user in self._lone else tiered[user])
-            disk.resize(self._cache_bytes[user], filled)
+        setup, pins, offered = self._setup, Pins(site.pin), []
+        pinned = [file for file, name in enumerate(setup.names) if name in pins] if pins else []
+        if site.lone and not setup.from_origin:
+            offered = np.lexsort((-self._tiers.value, self._tiers.among("none"))).tolist()
+        return self._disks.fill(setup.network.users.index(site.user), pinned, offered)
 
     def saw_step(self, users: int, delivered_bytes: float) -> None:
         self.tiering.counts.saw_step(users, delivered_bytes)
@@ -268,9 +203,7 @@ class SrdsCaching(_RankedCaching):
     def _review(self) -> None:
         before, self._tiers = self._tiers, self._choose(self._tiers)
         self._move(moved := np.flatnonzero(self._tiers.differing(before)).tolist())
-        for user in self._lone:
-            self._disks[user].on_reviewed(moved)
-        self._resize_disks()
+        self._disks.on_reviewed(self._tiers, moved)
 
     def _move(self, files: list[int]) -> None:
         """Give these files their new budgets, and put all the filling in the order of rank."""
@@ -293,17 +226,13 @@ class SrdsCaching(_RankedCaching):
         if budget.relay:
             return sent
         enough, have = WHOLE_ENOUGH * size, unfilled.done
-        if copies := set(self._holders(range(len(self._disks)), file, enough)):
+        if copies := set(self._disks.holders(range(len(budget.users)), file, enough)):
             helped = (n for n, own in enumerate(self._helpers) if not copies.isdisjoint(own))
             have = {*have, *copies, *helped}
         if not have:
             return sent
         lacking = sum(float(share) for user, share in enumerate(budget.users) if user not in have)
         return min(sent, size * lacking)
-
-    def _holders(self, users: Sequence[int], file: int, end: float) -> list[int]:
-        """Those of these users who have this much of the file among their downloads."""
-        return [user for user in users if self._disks[user].held_bytes(file) >= end]
 
     def _misses_of(self, budget: Budget, filled: bool) -> list[Miss]:
         """By user. Until a file is `filled`, what a cache has of it serves only its own user."""

@@ -23,6 +23,22 @@ class Mishaps:
         self._stranded: dict[int, Fetch] = {}  # By id. Their site was cut off, if only for a while.
         self._net.checks.append(self._note_stranded)
 
+    @property
+    def everyday_faults(self) -> list[Event]:
+        """Those that change no byte of the library, and damage none in a cache."""
+        return [
+            self.kill,
+            self.restart,
+            self.restart,
+            self.flap,
+            self.cut_link,
+            self.slow_down,
+            self.shape_link,
+            self.fill_disk,
+            self.lose_cache,
+            self.change_metadata,
+        ]
+
     def strike(self, events: Sequence[Event]) -> None:
         """Some users ask for files, and a little later one of the events befalls some node."""
         net, rng = self._net, self._rng

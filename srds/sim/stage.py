@@ -18,6 +18,7 @@ from srds.sim.memory_network import MemoryNetwork
 from srds.sim.random_library import RandomLibrary
 
 log = logging.getLogger("srds.sim")
+_ENTRY_OVERHEAD_BYTES = 250  # An entry's header, index and hashes are not part of a cache's size.
 
 TUNING = Tuning(
     window_s=0.1,
@@ -118,6 +119,12 @@ class Stage:
             elif not (excused and excused(fetch)):
                 raise SrdsError(f"{fetch.user} did not get {fetch.name}: {fetch.result}")
         self.fetches = []
+
+    def check_cache(self, user: str, size_bytes: int) -> None:
+        entries = self.net.disks[user].cache.files.values()
+        held = sum(max(0, len(entry.data) - _ENTRY_OVERHEAD_BYTES) for entry in entries)
+        if held > size_bytes:
+            raise SrdsError(f"{user} holds {held} bytes in a cache of {size_bytes}")
 
     def summary(self) -> str:
         nodes = self.net.nodes

@@ -14,7 +14,6 @@ from srds.sim.mishaps import Mishaps
 from srds.sim.stage import TUNING, Stage, neighbourly_network
 
 _SIZES = (13, 2000, 6000, 6000, 12_000)
-_ENTRY_OVERHEAD_BYTES = 250  # An entry's header, index and hashes are not part of a cache's size.
 
 
 def tell(stage: Stage) -> None:
@@ -32,18 +31,7 @@ def tell(stage: Stage) -> None:
     operator, mishaps = _Operator(stage, cache_bytes), Mishaps(stage)
     net.checks.append(operator.check_sizes)
     changes = [operator.rank_anew, operator.pin, operator.join, operator.leave, operator.grow]
-    faults = [
-        mishaps.kill,
-        mishaps.restart,
-        mishaps.restart,
-        mishaps.flap,
-        mishaps.cut_link,
-        mishaps.slow_down,
-        mishaps.shape_link,
-        mishaps.fill_disk,
-        mishaps.lose_cache,
-        mishaps.change_metadata,
-    ]
+    faults = mishaps.everyday_faults
     mishaps.strike(faults)  # During the first fill.
     for _ in range(rng.randint(1, 2)):
         net.wait(rng.choice([0, 2]))
@@ -74,10 +62,7 @@ class _Operator:
 
     def check_sizes(self) -> None:
         for user in self._net.network.users:
-            entries = self._net.disks[user].cache.files.values()
-            held = sum(max(0, len(entry.data) - _ENTRY_OVERHEAD_BYTES) for entry in entries)
-            if held > (size := self._grown_bytes.get(user, self._usual_bytes)):
-                raise SrdsError(f"{user} holds {held} bytes in a cache of {size}")
+            self._stage.check_cache(user, self._grown_bytes.get(user, self._usual_bytes))
 
     def rank_anew(self, node: str) -> None:
         names = self._stage.library.versions

@@ -16,7 +16,6 @@ from srds.sim.stage import TUNING, Stage
 
 _SIZES = (13, 2000, 6000, 6000, 12_000)
 _CACHE_BYTES = 14_000
-_ENTRY_OVERHEAD_BYTES = 250  # An entry's header, index and hashes are not part of a cache's size.
 
 
 def tell(stage: Stage) -> None:
@@ -37,20 +36,7 @@ def tell(stage: Stage) -> None:
             stage.abandon(user)
         net.change_network(_with_pins(stage, net.network))
 
-    events = [
-        pin_anew,
-        mishaps.kill,
-        mishaps.restart,
-        mishaps.restart,
-        mishaps.flap,
-        mishaps.cut_link,
-        mishaps.slow_down,
-        mishaps.shape_link,
-        mishaps.fill_disk,
-        mishaps.lose_cache,
-        mishaps.flip_cached_bit,
-        mishaps.change_metadata,
-    ]
+    events = [pin_anew, mishaps.flip_cached_bit, *mishaps.everyday_faults]
     for _ in range(rng.randint(2, 5)):
         net.wait(rng.choice([0, 0, 1, 12]))  # The longest lets the links become idle.
         mishaps.strike(events)
@@ -77,7 +63,4 @@ def _with_pins(stage: Stage, network: Network) -> Network:
 
 def _check_sizes(stage: Stage) -> None:
     for user in stage.net.network.users:
-        entries = stage.net.disks[user].cache.files.values()
-        held = sum(max(0, len(entry.data) - _ENTRY_OVERHEAD_BYTES) for entry in entries)
-        if held > _CACHE_BYTES:
-            raise SrdsError(f"{user} holds {held} bytes in a cache of {_CACHE_BYTES}")
+        stage.check_cache(user, _CACHE_BYTES)
