@@ -9,6 +9,7 @@ import numpy as np
 
 from srds.coding.model.placement import Budget
 from srds.coding.tiers.policy import RANK_RISE
+from srds.common.store.catalogue import in_order
 from srds.server.library.contents import UNPLACED, Contents
 from srds.server.library.placements import Placements
 from srds.server.popularity import Tiering
@@ -51,7 +52,7 @@ class Moves:
             self._news, self._plan_at = False, now + len(contents.layouts) // _PLANNED_FILES_PER_S
         if contents.tier_files[UNPLACED]:  # Served uncached until the next plan.
             none = placements.of(placements.none)
-            for key in contents.touched_keys & contents.layouts.keys():
+            for key in in_order(contents.touched_keys & contents.layouts.keys()):
                 if contents.layouts[key].tier == UNPLACED:
                     contents.place(key, none, 0)
 

@@ -9,7 +9,7 @@ from srds.common.model.origins import parse_origins
 from srds.common.model.patterns import Patterns
 from srds.common.model.settings import Tuning
 from srds.common.model.units import parse_bytes
-from srds.common.store.catalogue import Catalogue, Origin
+from srds.common.store.catalogue import Catalogue, Origin, in_order
 from srds.common.store.digest import BLOCK_BYTES
 from srds.server.library.contents import Contents
 from srds.server.library.sources import Source, SourceChangedError
@@ -100,7 +100,7 @@ class OriginFeed:
         store, room, unheld = self.store, self.room, self._perhaps_held
         with store.lock:
             keys, room.dropped = room.dropped.union(touched), set()
-            for key in keys:
+            for key in in_order(keys):
                 self._perhaps_held_bytes -= unheld.pop(key, 0)
                 if key in store.bodies.by_key:
                     continue

@@ -14,12 +14,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
+from nacl.signing import SigningKey
+
 from srds.coding.schemes import scheme_named
 from srds.common.model.errors import SrdsError
 from srds.common.model.network import SERVER, Network
 from srds.common.model.packing import Buffer
 from srds.common.model.settings import Ranking, Settings, Tuning
-from srds.common.net.keys import make_keys
 from srds.common.net.node import Node
 from srds.common.origin.fields import Fields
 from srds.relay.node import Relay
@@ -116,7 +117,8 @@ class MemoryNetwork:
         self._settings, self.tuning = settings, tuning  # A node takes the tuning when it starts.
         self._library, self._server_state = library, server_state
         self._random = random.Random(seed)
-        self._keys = make_keys(network)[SERVER]
+        # From the seed, since a signature's bytes decide how short a page is once it is compressed.
+        self._signing_key = random.Random(seed).randbytes(32)
         self._routes = itertools.count()
         self._pipes: dict[tuple[str, bytes], _Pipe] = {}  # By sender and route.
         self._dialled: dict[tuple[str, str], bytes] = {}
@@ -139,7 +141,8 @@ class MemoryNetwork:
     def start(self, name: str) -> None:
         """Start a node afresh on whatever its disk holds."""
         self.kill(name)
-        network, tuning, keys = self.network, self.tuning, self._keys
+        network, tuning = self.network, self.tuning
+        verify_key = bytes(SigningKey(self._signing_key).verify_key)
         wires, first_id = _Wires(name, self), self._random.getrandbits(62)
         parts = network, wires, tuning
 
@@ -155,7 +158,7 @@ class MemoryNetwork:
                 network,
                 scheme,
                 settings,
-                keys.signing,
+                self._signing_key,
                 self._wall_ns,
                 Tiering(network, scheme, settings, self.ranking, self._server_state, self._wall_ns),
                 with_credentials=self.credentials,
@@ -172,9 +175,9 @@ class MemoryNetwork:
                 self._origin_access() if tuning.origins else None,
             )
         elif name in network.relay_nodes:
-            node = Relay(name, *parts, self.disks[name], keys.catalogue, first_id, wall_s)
+            node = Relay(name, *parts, self.disks[name], verify_key, first_id, wall_s)
         else:
-            node = user = User(name, *parts, self.disks[name], keys.catalogue, first_id, wall_s)
+            node = user = User(name, *parts, self.disks[name], verify_key, first_id, wall_s)
             user.keeper.allotment.stated_size = (
                 network.caches[network.users.index(name)] or self._settings.cache
             )

@@ -36,6 +36,7 @@ class RandomLibrary:
         self.versions[name].append(self.versions[name][-1] + more)
         with open(self._files_at / name, "ab") as file:
             file.write(more)
+        os.utime(self._files_at / name, (0, len(self.versions[name])))
 
     def change_metadata(self, name: str) -> None:
         """As `touch`, `chmod`, `cp -al` or rsync would, which leave the content as it is."""

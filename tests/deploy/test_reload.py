@@ -78,7 +78,7 @@ def test_a_bad_configuration_is_refused_and_a_node_that_was_not_told_is_named(si
 
     config.write_text(good + '[users.ann]\ncache = "50%"\n')
     site.reload("ann")
-    wait_until(lambda: "only the server's counts" in site.log("ann"))
+    wait_until(lambda: "in its own configuration" in site.log("ann"))
 
     config.write_text(good)
     site.update(Network.from_links({"north": ["ann", "bob", "cat"]}))

@@ -68,13 +68,28 @@ def keys_and_configuration(folder):
 
 def test_up_keeps_its_keys_and_caches(release, library, tmp_path):
     contents, state = make_library(library, [300 * KIB] * 3), tmp_path / "state"
-    with up(release, library, state, "-H", 2, "-r", 1) as service:
+    with up(release, library, state, "-H", 3, "-r", 2) as service:
         assert service.sent("placement_bytes") > 0
     written = keys_and_configuration(state)
-    with up(TODAY, library, state, "-H", 2, "-r", 1) as service:
+    with up(TODAY, library, state, "-H", 3, "-r", 2) as service:
         assert service.get("user-1", "file-1").body == contents["file-1"]
         assert service.sent("placement_bytes") == 0
-    assert len(written) == 5 and keys_and_configuration(state) == written
+    assert len(written) == 7 and keys_and_configuration(state) == written
+
+
+@pytest.mark.parametrize(("cache", "files", "lacked"), [("100%", 3, 0), ("2", 2, 2 / 3)])
+def test_a_user_with_a_relay_to_itself_completes_whole_files_from_what_it_has(
+    release, library, tmp_path, cache, files, lacked
+):
+    contents, size = make_library(library, [300 * KIB] * 3), 300 * KIB
+    options = (library, tmp_path / "state", "-H", 1, "-r", 1, "-M", cache)
+    with up(release, *options):
+        pass
+    with up(TODAY, *options, "--popularity=learn") as service:
+        assert service.sent("placement_bytes") == pytest.approx(lacked * size, abs=2000)
+        for name, content in contents.items():
+            assert service.get("user-1", name).body == content
+        assert service.sent("payload_bytes") == (3 - files) * size
 
 
 def test_an_update_keeps_the_ports_and_the_library(release, library, tmp_path):

@@ -23,8 +23,8 @@ slow = pytest.mark.slow
 @pytest.fixture
 def site(library, tmp_path, processes_under):
     make_library(library, [3 * MIB, 10 * KIB])
-    timers = ["--link-timeout=2.5", "--request-timeout=1"]
-    with contextlib.closing(Site(TODAY, tmp_path / "site", library, LINE, *timers)) as made:
+    options = ["--link-timeout=2.5", "--request-timeout=1", "--popularity=uniform"]
+    with contextlib.closing(Site(TODAY, tmp_path / "site", library, LINE, *options)) as made:
         yield made
 
 

@@ -22,7 +22,7 @@ def test_up_serves_outside_the_hours_and_names_a_lost_library(library, tmp_path)
     hour = time.localtime().tm_hour
     hours = f"--fill-hours={(hour + 3) % 24}:00-{(hour + 4) % 24}:00"
     (library / "updates").symlink_to(".")
-    options = "--exclude=*.part", "--settle=0.5"
+    options = "--exclude=*.part", "--settle=0.5", "-M100%"
     with up(library, tmp_path / "state", "-H1", "-r1", hours, *options) as service:
         assert service.get("user-1", "updates/updates/a").body == contents["a"]
         assert service.get("user-1", "a").body == contents["a"]

@@ -19,7 +19,7 @@ def listed(*where):
 @pytest.mark.slow
 def test_a_file_that_is_asked_for_becomes_whole_and_stays_so(tmp_path):
     contents, state = make_library(tmp_path / "library", SIZES), tmp_path / "state"
-    options = (tmp_path / "library", state, "-H", 2, "-r", 1, "-M", "25%")
+    options = (tmp_path / "library", state, "-H", 3, "-r", 2, "-M", "25%")
     with up(*options) as net:
         assert set(listed("--state", state).values()) == {("coded", 0)}
         for name in ("pool/3.bin", "pool/5.bin") * 30:

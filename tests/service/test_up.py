@@ -110,7 +110,7 @@ def test_keys_are_private_and_the_state_has_one_owner(net, folder):
 @pytest.mark.slow
 def test_a_dead_node_is_restarted_and_a_restart_places_nothing(library, tmp_path, processes_under):
     contents = make_library(library, [200 * KIB] * 2)
-    options = (library, tmp_path / "state", "-H", 2, "-r", 1, "-M", "50%")
+    options = (library, tmp_path / "state", "-H", 2, "-r", 1, "-M", "50%", "--popularity=uniform")
     with up(*options) as first:
         assert first.sent("placement_bytes") > 400 * KIB
         os.kill(old := first.pid("user-1"), signal.SIGKILL)
