@@ -105,8 +105,14 @@ class Entry(Struct, frozen=True, array_like=True, gc=False):
 
     def stripe_at(self, position: int) -> Stripe:
         """The stripe that holds this byte, or the last if the file is shorter."""
-        index = position // self.stripe_bytes if self.stripe_bytes else 0
-        return self.stripe(min(index, self.stripe_count - 1))
+        return self.stripe(self.stripe_id_at(position).index)
+
+    def stripe_id_at(self, position: int) -> StripeId:
+        """Only its id, which is far quicker to make."""
+        index = (
+            min(position // self.stripe_bytes, self.stripe_count - 1) if self.stripe_bytes else 0
+        )
+        return StripeId(self.digest[:16], self.stripe_bytes, index)
 
     def stripe(self, index: int) -> Stripe:
         if not 0 <= index < (count := self.stripe_count):

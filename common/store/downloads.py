@@ -50,9 +50,9 @@ class Downloads:
         self.room.resize(cache_bytes, filled_bytes)
         self._trim()
 
-    def is_finished(self, stripe: Stripe) -> bool:
+    def is_finished(self, stripe: StripeId) -> bool:
         """Whether all of it is on the disk. Any thread may ask."""
-        return stripe_name(stripe.id) in self.whole
+        return stripe_name(stripe) in self.whole
 
     def unfinished(self, stripe: Stripe) -> list[Range]:
         """The addresses that have come of a stripe that is not finished on the disk."""
@@ -105,9 +105,9 @@ class Downloads:
         self.room.note(opened.name, _disk_bytes(opened.stripe.size))
         self.whole.add(opened.name)
 
-    def read(self, stripe: Stripe, offset: int, length: int) -> Buffer:
+    def read(self, stripe: StripeId, offset: int, length: int) -> Buffer:
         """Unverified bytes, wherever the stripe lies now. Any thread may read them."""
-        name = stripe_name(stripe.id)
+        name = stripe_name(stripe)
         if (opened := self._in_memory.get(name)) and opened.known.covers(offset, length):
             return opened.read(offset, length)
         return self._folder.read(name if name in self.whole else name + PARTIAL, offset, length)

@@ -39,7 +39,9 @@ class Store:
         ends, since a file may have thousands of stripes."""
         if not entry.size or self.cache.has_whole(entry):
             return True
-        return all(self.downloads.is_finished(entry.stripe_at(end)) for end in (start, stop - 1))
+        if not self.downloads.is_finished(entry.stripe_id_at(start)):
+            return False
+        return not entry.stripe_bytes or self.downloads.is_finished(entry.stripe_id_at(stop - 1))
 
     def read(self, entry: Entry, start: int, stop: int) -> Extent | None:
         """Verified bytes from `start`, to `stop` or to the end of their block. None if they are
@@ -161,5 +163,5 @@ class Store:
     def _read_unverified(self, entry: Entry, offset: int, length: int) -> Buffer:
         if self.cache.has_whole(entry):
             return self.cache.read_whole(entry, offset, length)
-        stripe = entry.stripe_at(offset)
-        return self.downloads.read(stripe, offset - stripe.offset, length)
+        stripe = entry.stripe_id_at(offset)
+        return self.downloads.read(stripe, offset - stripe.index * stripe.stripe_bytes, length)

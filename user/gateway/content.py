@@ -103,7 +103,7 @@ class Content:
         if not self._store.has(entry, start, stop):
             return None
         if not self._store.cache.has_whole(entry):
-            self.counter.on_used(entry.stripe_at(start).id)
+            self.counter.on_used(entry.stripe_id_at(start))
         return self._store.read(entry, start, stop)
 
     def _hits(self, entry: Entry, body: Body, *, ranged: bool) -> Generator[Chunk, None, None]:

@@ -49,7 +49,7 @@ class Assembly:
         return self.entry.size <= self._downloads.room.most_bytes
 
     def receive(self, stripe: Stripe, frame: Data, ranges: list[Range], data: memoryview) -> None:
-        if self._downloads.is_finished(stripe):
+        if self._downloads.is_finished(stripe.id):
             return
         opened = self._downloads.open(stripe)
         others = (other.key for other in frame.stripes if other != stripe.id)

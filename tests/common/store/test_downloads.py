@@ -42,9 +42,9 @@ def test_borrowed_room_is_given_back_at_once_from_the_oldest_downloads(tmp_path)
     for stripe in stripes:
         downloads.room.order.on_requested(stripe.id.key, 1.0, MIB)
         finish(downloads, stripe)
-    assert list(map(downloads.is_finished, stripes)) == [False, True, True, True, True]
+    assert [downloads.is_finished(one.id) for one in stripes] == [False, True, True, True, True]
     downloads.borrow(0)
-    assert list(map(downloads.is_finished, stripes)) == [False, False, False, False, True]
+    assert [downloads.is_finished(one.id) for one in stripes] == [False, False, False, False, True]
     assert sum(path.stat().st_size for path in tmp_path.iterdir()) == MIB
 
 
@@ -81,7 +81,7 @@ def test_when_memory_is_short_a_stripe_moves_to_the_disk_under_its_client(monkey
     assert downloads.opened(first).in_memory and not disk.downloads.names()
     disk.full = False
     downloads.open(ENTRY.stripe(1))
-    assert not downloads.opened(first).in_memory and downloads.read(first, 9, 5) == b"12345"
+    assert not downloads.opened(first).in_memory and downloads.read(first.id, 9, 5) == b"12345"
     assert list(Downloads(disk.downloads, 1 << 30).open(first).known) == [(9, 5)]
 
 
