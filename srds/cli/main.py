@@ -81,7 +81,9 @@ def _terminate(number: int, frame: FrameType | None) -> None:
 
 
 def tune_interpreter() -> None:
-    gc.set_threshold(100_000, 20, 20)  # Plans are very many small objects, and have no cycles.
+    # Plans are very many small objects, and have no cycles, so collect seldom. The loop stands
+    # still meanwhile: the second figure keeps a collection short, and the third a full one rare.
+    gc.set_threshold(100_000, 2, 150)
     # After each system call, a node's loop waits this long for a thread that is planning.
     sys.setswitchinterval(0.0002)
 
