@@ -73,7 +73,7 @@ class Server(Node):
     ) -> None:
         super().__init__(SERVER, [], network.relays, wires, tuning)
         self.roster = Roster(network)
-        self._fill_schedule = schedule = FillSchedule(network, tuning, publisher.wall_ns)
+        schedule = FillSchedule(network, tuning, publisher.wall_ns)
         self.outlets = outlets = Links(network, self.roster, self, schedule, first_share)
         self.library = Library(self, publisher, spawn, origin_access, outlets, self.roster)
         self.holders = Holders(outlets.names)
@@ -185,7 +185,7 @@ class Server(Node):
         pause, library, delivery = self.library.work(self.now), self.library, self.delivery
         if edition := self.edition:
             self._replies.work(edition, library.may_fill)
-        pause = min(pause, delivery.work(), self._fill_schedule.pause_s(self.now))
+        pause = min(pause, delivery.work(), self.outlets.fill_schedule.pause_s(self.now))
         senders: list[FrameSender] = [*self._replies.senders(library.may_fill), *delivery.senders()]
         if library.origins:
             senders += library.origins.senders(self.outlets)

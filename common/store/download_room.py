@@ -65,6 +65,15 @@ class DownloadRoom:
     def retains(self, key: bytes) -> bool:
         return key in self._retained
 
+    def rank(self, key: bytes) -> None:
+        """Give the file its place in the `order`, as popular or not."""
+        self.order.keep(key, popular=self.is_popular(key))
+
+    def rank_again(self, key: bytes) -> None:
+        """The file may have become popular, or ceased to be."""
+        if self.retains(key):
+            self.rank(key)
+
     def note(self, name: str, size: int) -> None:
         """The stripe has just been used, and takes this much now."""
         if name in self._recent:
@@ -134,7 +143,7 @@ class DownloadRoom:
         del self._recent[name]
         self._recent_bytes -= self.sizes[name]
         self._retained.setdefault(key := key_of(name), {})[name] = None
-        self.order.keep(key, popular=self.is_popular(key))
+        self.rank(key)
 
     def _stop_retaining(self, name: str) -> None:
         if name in (names := self._retained.get(key := key_of(name), {})):

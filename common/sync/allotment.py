@@ -78,8 +78,7 @@ class Allotment:
     def _reconsider(self, choice: SiteChoice, keys: list[bytes]) -> Iterator[None]:
         for count, key in enumerate(keys, 1):
             choice.reconsider(key)
-            if self._room.retains(key):
-                self._room.order.keep(key, popular=self._is_popular(key))
+            self._room.rank_again(key)
             if not count % _STEP_ENTRIES:
                 yield
 

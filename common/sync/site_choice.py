@@ -187,7 +187,7 @@ class SiteChoice:
         self._taken[key := entry.key] = size = self._bytes_of(entry)
         self._taken_bytes += size
         if self.site.lone and key not in self._pinned:
-            self._room.order.keep(key, popular=self._room.is_popular(key))
+            self._room.rank(key)
 
     def _release(self, key: bytes) -> bool:
         """Says whether it was taken."""

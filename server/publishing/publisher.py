@@ -242,15 +242,8 @@ class Publisher:
             stripe_bytes=main.stripe_bytes,
             tiers=None if tiers == before.tiers else tuple(tiers.values()),
         )
-        same = (
-            change.tiers is None
-            and same_sites
-            and (scope, main.stripe_bytes)
-            == (
-                before.scope,
-                before.stripe_bytes,
-            )
-        )
+        same_stripes = main.stripe_bytes == before.stripe_bytes
+        same = same_stripes and (change.tiers, change.sites, change.scope) == (None, None, None)
         if change.items or not same or not before.serial or signer.must_publish:
             signer.publish(change)
             count = len(signer.catalogue.by_name)

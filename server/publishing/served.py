@@ -114,10 +114,8 @@ class Library:
             feedback, node, self._run_at = self._next_feedback, self.node, math.inf
             self._feedback, self._next_feedback = feedback, Feedback()
             users, schedule = self._roster.user_number.values(), self._links.fill_schedule
-            feedback.in_hours, feedback.filled = (
-                any(map(schedule.is_open, users)),
-                self._caught_up(),
-            )
+            feedback.in_hours = any(map(schedule.is_open, users))
+            feedback.filled = self._caught_up()
             limits = enumerate(hop.limit_bytes_per_s for hop in self._links.last_hops)
             feedback.limited = {user: rate > 0 for user, rate in limits if rate is not None}
             self._running = self._spawn(

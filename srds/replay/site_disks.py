@@ -141,10 +141,8 @@ class _Disk:
         self._trim()
 
     def on_reviewed(self, files: Iterable[int]) -> None:
-        """These may have become popular, or ceased to be."""
-        for key in map(key_of, map(_name, files)):
-            if self._room.retains(key):
-                self._room.order.keep(key, popular=self._room.is_popular(key))
+        for file in files:
+            self._room.rank_again(key_of(_name(file)))
 
     def count(self, file: int, length: int, size: int) -> None:
         self._room.order.on_requested(key_of(_name(file)), length / size, size)

@@ -12,9 +12,8 @@ _LEAD = 0.1  # In turnovers of a disk.
 
 class Pool:
     def __init__(self) -> None:
-        self._turnovers: dict[
-            int, float
-        ] = {}  # By user: the bytes that it has kept, over its room.
+        # By user: the bytes that it has kept, over its room.
+        self._turnovers: dict[int, float] = {}
 
     def keeper(self, user: int, size: int, room_bytes: Mapping[int, int]) -> int:
         """`room_bytes` has the room for downloads of this user, and of those who could take it."""
