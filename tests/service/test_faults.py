@@ -20,6 +20,8 @@ from support.networks import PAPER
 SIZE = 3 * MIB
 LINK = SIZE // 3  # What a round puts on each server link, and placement three times that.
 WANTS = {f"user-{n}": f"file-{n}" for n in (1, 2, 3)}
+# A server that takes longer than this to start is an outage, in which new requests get an error.
+SLOW_START = pytest.mark.parametrize("net", [{"link_timeout_s": 15}], indirect=True, ids=[""])
 
 
 @pytest.fixture
@@ -38,8 +40,9 @@ def build(library, contents, processes_under):
 
 
 @pytest.fixture
-def net(build):
-    (made := build()).start()
+def net(build, request):
+    """Its window is long, so that all three downloads are under way when a fault strikes."""
+    (made := build(tuning={"window_s": 3} | getattr(request, "param", {}))).start()
     made.wait_ready()
     return made
 
@@ -83,9 +86,7 @@ def test_the_server_is_killed_and_nothing_is_sent_twice(net, delivers):
 
 
 @pytest.mark.slow
-def test_a_user_is_killed_and_resumes(build, delivers):
-    (net := build(tuning={"window_s": 3})).start()  # Long, so that all three are in one round.
-    net.wait_ready()
+def test_a_user_is_killed_and_resumes(net, delivers):
     net.taps["relay-2"].bytes_per_s = 2 * MIB  # The user's two links need not keep pace.
 
     def kill_with_one_stripe_kept(_):
@@ -200,6 +201,7 @@ def test_a_link_is_cut_and_comes_back(net, delivers):
 
 
 @pytest.mark.slow
+@SLOW_START
 def test_the_server_returns_at_a_new_address(net, delivers):
     """The taps stand for its name, which now leads elsewhere."""
     assert net.kill("server", signal.SIGTERM) == 0

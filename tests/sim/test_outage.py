@@ -73,6 +73,27 @@ def test_a_link_that_ends_and_is_back_within_its_timeout_is_no_outage(library):
     assert fetch.result == contents["file-1"]
 
 
+@pytest.mark.parametrize("returns", [True, False])
+def test_a_download_that_is_cut_in_its_first_block_waits_for_the_server(library, returns):
+    net, contents = site(library, [3 * MIB], "0")
+    net.shapes["server", "relay"] = Shape(1e6)
+    fetch = net.fetch("ann", "file-1")
+    net.run_until(lambda: net.nodes["ann"].links["relay"].received.payload)
+    net.cut.add(frozenset(("server", "relay")))
+    net.run_until(lambda: cut_off(net))
+    latecomer = fetched(net, "file-1")
+    assert isinstance(latecomer.result, FetchError) and latecomer.total_s < 2
+    assert fetch.result is None
+    if returns:
+        net.cut.clear()
+    finish(net, [fetch])
+    if returns:
+        assert fetch.result == contents["file-1"]
+    else:
+        assert "do not hold all of it" in str(fetch.result) and not fetch.data
+        assert fetch.total_s < net.tuning.link_timeout_s + net.tuning.request_timeout_s + 3
+
+
 def test_a_relay_whose_first_greeting_is_lost_dials_again_before_it_calls_an_outage(library):
     net, contents = site(library, [MIB], "0")
     net.kill("relay")

@@ -130,7 +130,7 @@ class Transfer:
                 self._asker.want_ahead(self.entry, reader, room_bytes, self._nearby)
             if obstacle != "" and reader.position == reader.start:
                 if obstacle:
-                    self._give_up(reader, f"{obstacle}, and {self._replica.why_no_server()}")
+                    self._refuse(reader, f"{obstacle}, and {self._replica.why_no_server()}")
                 return
             if not reader.waiting:
                 return
@@ -274,6 +274,15 @@ class Transfer:
         """Other readers go on. They try these blocks for themselves if they get there."""
         for reader in self._waiting_at(blocks):
             self._fail(reader, error)
+
+    def _refuse(self, reader: Reader, why: str) -> None:
+        """In an outage, before the first byte. A download that was under way may have met only a
+        short cut, so it has the usual time for the server to return."""
+        wait, now = reader.wait, self._node.now
+        wait.on_trouble(why, now)
+        is_over = wait.verdict(now, self._node.tuning.request_timeout_s, hopeful=False)
+        if is_over or not wait.is_under_way:
+            self._give_up(reader, why)
 
     def _give_up(self, reader: Reader, why: str) -> None:
         self._fail(reader, FetchError(f"cannot get {quoted(reader.name)}: {why}"))

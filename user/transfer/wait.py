@@ -4,15 +4,17 @@ _MAX_IDLE_S = 900.0  # Even an ask that the server keeps open is not waited for 
 
 
 class Wait:
-    """Only what happens to this client's own block counts. Other clients have their own waits."""
+    """Only what happens to this client's own block counts. Other clients have their own waits.
+    It `is_under_way` once some of the block's bytes have come."""
 
     def __init__(self, now: float) -> None:
+        self.is_under_way = False
         self._progress_at = now
         self._trouble = ""
         self._troubled_at = now
 
     def on_progress(self, now: float) -> None:
-        self._progress_at, self._trouble = now, ""
+        self.is_under_way, self._progress_at, self._trouble = True, now, ""
 
     def on_trouble(self, reason: str, now: float) -> None:
         """The time runs from the first trouble since any progress, and the last is reported."""
