@@ -35,6 +35,7 @@ class Tiering:
 
     `totals` has, for each tier, the number of its files and their bytes. `lone` has the users who
     gain nothing from coding, and the `model`'s network gives those no cache unless all are lone.
+    With `all_lone`, they are taken to be so on any network, as those of a plain cache are.
     Set `is_from_origin` before the first choice.
     """
 
@@ -47,9 +48,12 @@ class Tiering:
         state: Path | None,
         wall_ns: Callable[[], int],
         warn: Callable[[str], object] = _log.warning,
+        *,
+        all_lone: bool = False,
     ) -> None:
         self.ranking, self._learns = ranking, ranking.popularity == "learn"
-        self.lone = lone_users(network) if self._learns else frozenset()
+        known_lone = range(len(network.users)) if all_lone else ()
+        self.lone = lone_users(network, known_lone) if self._learns else frozenset()
         left_out = self.lone if len(self.lone) < len(network.users) else frozenset()
         caches = ("0" if user in left_out else own for user, own in enumerate(network.caches))
         tiered = dataclasses.replace(network, caches=tuple(caches))

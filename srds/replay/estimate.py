@@ -227,10 +227,8 @@ class Estimator:
                 return LruCaching(
                     network, [n * (u in lone) for u, n in enumerate(at_users)], pooled
                 )
-            case CacheKind.TOP_FILES:  # The same ranking, as if every user were lone.
-                alone = dataclasses.replace(network, user_rates=("1 bit/s",) * len(at_users))
-                ranking = replace(ranking, popularity="learn")
-                return TopFilesCaching(setup._replace(network=alone, ranking=ranking))
+            case CacheKind.TOP_FILES:
+                return TopFilesCaching(setup._replace(ranking=replace(ranking, popularity="learn")))
             case CacheKind.SRDS:
                 if not scheme.slow_to_place:  # Refuse what the server would.
                     place_tier(scheme, network, self._budget(settings, network), settings)

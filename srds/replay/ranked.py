@@ -34,12 +34,19 @@ class ReplaySetup(NamedTuple):
 class _RankedCaching(Caching):
     """Counts the requests, and lets the server's policy review the tiers when it would."""
 
-    def __init__(self, setup: ReplaySetup, warnings: list[str]) -> None:
+    def __init__(self, setup: ReplaySetup, warnings: list[str], *, all_lone: bool = False) -> None:
         super().__init__()
         self._setup, self._now = setup, 0.0
         network, scheme, settings, ranking, *_ = setup
         self.tiering = Tiering(
-            network, scheme, settings, ranking, None, lambda: int(self._now * 1e9), warnings.append
+            network,
+            scheme,
+            settings,
+            ranking,
+            None,
+            lambda: int(self._now * 1e9),
+            warnings.append,
+            all_lone=all_lone,
         )
         self.tiering.is_from_origin = lambda name: setup.from_origin
 
@@ -64,7 +71,7 @@ class TopFilesCaching(_RankedCaching):
     filling. What is known before the log starts, from counts or pins, is filled ahead."""
 
     def __init__(self, setup: ReplaySetup) -> None:
-        super().__init__(setup, [])
+        super().__init__(setup, [], all_lone=True)
         self._budgets: list[Budget] = []  # By file.
         self._tiers: Tiers | None = None
         # For each file that is new in its tier: how far each user, or set of relays, has read it.

@@ -12,6 +12,8 @@ from srds.common.model.network import Network
 from srds.common.store.download_room import DownloadRoom, key_of
 from srds.replay.caches import HIT, WHOLE_ENOUGH, Miss
 
+_BEING_READ_BYTES = 32 << 20  # The most that a user reads ahead of a client.
+
 
 class SiteDisks:
     """Each user has its `downloads_bytes`, and what its pins and the tiers leave of its
@@ -148,14 +150,19 @@ class _Disk:
         self._room.order.on_requested(key_of(_name(file)), length / size, size)
 
     def keep(self, file: int, end: int, *, neighbours_have_it: bool = False) -> None:
-        """The file has been read as far as `end`."""
-        room, name = self._room, _name(file)
-        if end <= room.room_bytes:
-            room.note(name, max(end, room.sizes.get(name, 0)))
-            if neighbours_have_it:
-                room.on_neighbour_has(name)
-            self._trim()
+        """The file has been read as far as `end`. The part that is being read needs its room, even
+        if it is the first to go afterwards."""
+        room, name, had = self._room, _name(file), self.held_bytes(file)
+        if end > room.room_bytes:
+            return
+        if end > had:
+            room.note(name, min(end, had + _BEING_READ_BYTES))
+            self._trim(sparing=name)
+        room.note(name, max(end, had))
+        if neighbours_have_it:
+            room.on_neighbour_has(name)
+        self._trim()
 
-    def _trim(self) -> None:
-        for name in self._room.in_excess():
+    def _trim(self, sparing: str = "") -> None:
+        for name in self._room.in_excess(sparing):
             self._room.forget(name)

@@ -14,6 +14,7 @@ from support.networks import PAPER
 from support.simulated import finish, pass_time, sent, simulated
 
 FILE_BYTES = 8 * MIB  # Four stripes.
+FRAMES = {key: getattr(Tuning(), key) for key in ("frame_bytes", "window_frames")}
 ONE_RELAY = Network.from_links({"relay": ["a", "b", "c", "d"]})
 HELPERS = ONE_RELAY.with_defaults(upload="256Kibyte/s")
 
@@ -44,8 +45,7 @@ def by_the_model(network, cache, names, rows):
 
 def by_the_roles(library, network, cache, contents, rows):
     """The same, in memory, on links of the network's rates."""
-    tuning = {key: getattr(Tuning(), key) for key in ("frame_bytes", "window_frames")}
-    net = simulated(library, network, tuning, full=False, cache=cache)
+    net = simulated(library, network, FRAMES, full=False, cache=cache)
     for relay, rate in zip(network.relays, network.server_rates, strict=True):
         net.shapes[SERVER, relay] = Shape(rate)
     for user, rate in zip(network.users, network.upload_rates, strict=True):
@@ -82,3 +82,20 @@ def test_the_model_is_optimistic_when_each_user_has_two_downloads(library):
     rows = [(0, file % 2, file) for file in range(4)]
     for ratio in model_over_roles(library, ONE_RELAY, "50%", rows):
         assert 0.7 < ratio < 1.05
+
+
+def test_a_copy_from_a_neighbour_needs_room_in_the_model_too(library):
+    """Both disks are full when the first user reads the other's file, and so loses one."""
+    network = Network.from_links({"relay": ["a", "b"]}).with_defaults(upload="1Gbit/s")
+    names, cache = list(make_library(library, [MIB] * 12)), f"{2 * MIB}B"
+    asked, ranking = [(0, 0), (1, 2), (0, 1), (1, 3), (0, 2), (0, 0)], Ranking(popularity="learn")
+    net = simulated(library, network, FRAMES | {"downloads": "0"}, ranking=ranking, cache=cache)
+    for user, file in asked:
+        finish(net, [net.fetch(network.users[user], names[file])])
+        pass_time(net, 2)
+    files = [*map(str.encode, names)], [MIB] * len(names)
+    setup = ReplaySetup(network, SCHEMES["srds"], Settings(cache=cache), ranking, *files)
+    caching = SrdsCaching(setup, [2 * MIB] * 2, [0, 0], [], ahead=True)
+    rows = [(2.0 * turn, user, file, MIB, 0) for turn, (user, file) in enumerate(asked)]
+    replayed = replay(Requests(*map(list, zip(*rows, strict=True))), network, caching)
+    assert replayed.sent_bytes.sum() == sent(net, "payload") == 5 * MIB
