@@ -80,7 +80,9 @@ def test_what_it_prints_stays_out_of_the_json(command, library, tmp_path, monkey
     files = [library, "--out", tmp_path / "out"] if command == "run" else []
     result = invoke(command, *files, "-H2", "-r1", "--placement", f"{file}:place", "--json")
     assert json.loads(result.stdout)["max_link_load"] == 1
-    assert result.stderr.split() == ["loading", "placing"]
+    # A run that takes some seconds shows its progress there too.
+    printed = [line for line in result.stderr.splitlines() if not line.endswith("]")]
+    assert printed == ["loading", "placing"]
 
 
 @pytest.mark.slow
