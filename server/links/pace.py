@@ -19,10 +19,11 @@ _FAR_S = 0.02  # On a longer round trip, a slow start would be felt.
 _GROWTH, _FAR_GROWTH = 2, 15
 _CAPACITY_MEMORY_S = 2.0
 _CAPACITY_LASTS_S = 3.0  # Of use with no queue, after which the path may have become faster.
+_STEEP = 3  # A rate that changes by this factor starts the measurement afresh.
 # An origin's file takes two round trips, and each waits behind the filling that is on its way. So
 # on a slow path that goes in frames this short, with about two of them queued.
 _SLOW_BYTES_PER_S, _FILL_FRAME_S, _LEAST_FILL_FRAME_BYTES = 1e6, 0.015, 2048
-_STEEP = 3  # A rate that changes by this factor starts the measurement afresh.
+_SLOW_PROOF_S, _KEPT_SHARE, _DISPROVED_S = 1.0, 0.6, 10.0
 
 
 class Meter:
@@ -86,6 +87,31 @@ class Capacity:
         self._last_rate = max(rate, 1.0) * queued
 
 
+class SlowLink:
+    """`bytes_per_s` is a path's rate while it is known to be a slow link, and otherwise 0.
+
+    Busy processors look like a slow link too. But they spend their time by the frame, so shorter
+    frames lower the rate, and would then be made shorter still. A link keeps most of its rate. So
+    a path that does not is taken to be no slow link for a while, and is then measured afresh.
+    """
+
+    def __init__(self) -> None:
+        self.bytes_per_s = 0.0
+        self._carried, self._disproved_until = Meter(), -math.inf
+
+    def note(self, size: int, busy_s: float, capacity: Capacity, now: float) -> None:
+        self._carried.add(size, busy_s, _CAPACITY_MEMORY_S)
+        rate = self._carried.bytes / max(self._carried.busy_s, 1e-4)
+        if rate > _SLOW_BYTES_PER_S:
+            self.bytes_per_s = 0.0
+        elif rate < _KEPT_SHARE * self.bytes_per_s:
+            self.bytes_per_s, self._disproved_until = 0.0, now + _DISPROVED_S
+        elif self.bytes_per_s or (
+            capacity.seen_s >= _SLOW_PROOF_S and now >= self._disproved_until
+        ):
+            self.bytes_per_s = max(self.bytes_per_s, rate)
+
+
 class _SentFrame(NamedTuple):
     size: int
     sent_at: float
@@ -107,7 +133,7 @@ class Pace:
         self.bytes_per_s = self.round_trip_s = 0.0
         self.queued_s = 0.0  # By how much the last trip was longer than an empty path's.
         self.capacity = Capacity()
-        self._limit_bytes_per_s = 0.0  # The last capacity that was found, or more if it has risen.
+        self._slow_link = SlowLink()
         self._bare_trip = (0.0, 0)  # The last on an empty path, or a shorter: its time, and bytes.
         self.taken_at = -math.inf
         self._slack_s, self._max_window = slack_s, max_window
@@ -146,7 +172,7 @@ class Pace:
     def fill_frame_bytes(self, *, is_owed: bool) -> float:
         """The longest frame of filling that may go now, or 0. What `is_owed` to filling does not
         wait for the path to be nearly empty."""
-        if not 0 < (rate := self._limit_bytes_per_s) <= _SLOW_BYTES_PER_S:
+        if not (rate := self._slow_link.bytes_per_s):
             return math.inf
         frame_bytes = max(rate * _FILL_FRAME_S, _LEAST_FILL_FRAME_BYTES)
         trip_s, size = self._bare_trip
@@ -189,11 +215,7 @@ class Pace:
         self.bytes_per_s = self._meter.bytes_per_s or self.bytes_per_s
         queued = trip_s > self.round_trip_s + self._slack_s / 2
         self.capacity.note(size, busy_s, queued=queued and not read_late)
-        # A shaper's first burst passes at any speed, so only a lasting rate says that it is faster.
-        if self.capacity.bytes_per_s:
-            self._limit_bytes_per_s = self.capacity.bytes_per_s
-        elif self._limit_bytes_per_s and self._meter.busy_s > _MEMORY_S * 0.8:
-            self._limit_bytes_per_s = max(self._limit_bytes_per_s, self.bytes_per_s)
+        self._slow_link.note(size, busy_s, self.capacity, now)
         if not first.ahead or trip_s < self._bare_trip[0]:
             self._bare_trip = trip_s, size
         self.in_flight -= size

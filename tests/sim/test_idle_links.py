@@ -73,3 +73,13 @@ def test_a_miss_does_not_wait_long_behind_filling(tmp_path, library):
         assert mirror.finish(fetch := mirror.begin(f"{number}")) == [body] and fetch.total_s < 0.25
         mirror.net.wait(0.37)
     assert sent(mirror.net, "placement") - before > 0.8 * 250_000 * (mirror.net.now - began)
+
+
+def test_a_busy_relay_is_not_filled_in_ever_shorter_frames(library):
+    """It takes a message in a twentieth of a second, however long, so it looks like a slow link."""
+    make_library(library, [200_000] * 100)
+    frames = {"frame_bytes": 32 << 10, "window_frames": 4}
+    net = simulated(library, HUB, frames, full=False, cache="100%")
+    net.slow["hub"] = 5
+    net.run_until(lambda: sent(net, "placement") > 10_000_000)
+    assert sent(net, "placement") / net.server.links["hub"].frames_out > 16 << 10
