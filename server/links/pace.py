@@ -23,7 +23,7 @@ _STEEP = 3  # A rate that changes by this factor starts the measurement afresh.
 # An origin's file takes two round trips, and each waits behind the filling that is on its way. So
 # on a slow path that goes in frames this short, with about two of them queued.
 _SLOW_BYTES_PER_S, _FILL_FRAME_S, _LEAST_FILL_FRAME_BYTES = 1e6, 0.015, 2048
-_SLOW_PROOF_S, _KEPT_SHARE, _DISPROVED_S = 1.0, 0.6, 10.0
+_SLOW_PROOF_S, _KEPT_SHARE, _DISPROVED_S = 1.0, 0.75, 10.0
 
 
 class Meter:

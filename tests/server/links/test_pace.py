@@ -26,6 +26,21 @@ class Link:
             self.pace.on_taken(1, self.now)
         return taken / seconds / bytes_per_s, queue_s
 
+    def fill(self, bytes_per_s, round_trip_s, seconds):
+        """As `flood`, in frames of filling, and with the queue's longest."""
+        until, taken, queue_s, pace = self.now + seconds, 0, 0.0, self.pace
+        while self.now < until:
+            while pace.has_room() and (limit := pace.fill_frame_bytes(is_owed=False)):
+                size = int(min(limit, pace.bytes_in(0.04, self.now, filling=True)))
+                pace.on_sent(size, self.now)
+                self.free_at = max(self.free_at, self.now) + size / bytes_per_s
+                self.credits.append((self.free_at + round_trip_s, size))
+            queue_s = max(queue_s, self.free_at - self.now)
+            at, size = self.credits.popleft()
+            self.now, taken = max(self.now, at), taken + size
+            pace.on_taken(1, self.now)
+        return taken / seconds / bytes_per_s, queue_s
+
 
 def longest_queue_s(bytes_per_s, round_trip_s):
     return 0.2 + 1.5 * round_trip_s + 4 * MIN_FRAME_BYTES / bytes_per_s
@@ -79,3 +94,12 @@ def test_credits_that_the_server_reads_late_do_not_make_a_link_slow(read_late):
     for number in range(1, 11):
         pace.on_taken(1, number / 10, read_late=read_late)
     assert pace.capacity.bytes_per_s == pytest.approx(0 if read_late else 10 * MIN_FRAME_BYTES)
+
+
+@pytest.mark.parametrize("round_trip_s", [0.001, 0.05, 0.6])
+def test_filling_follows_a_slow_link_whose_rate_changes(round_trip_s):
+    link = Link()
+    for bytes_per_s in (250_000, 62_500, 800_000):
+        link.fill(bytes_per_s, round_trip_s, 60)
+        used, queue_s = link.fill(bytes_per_s, round_trip_s, 20)
+        assert used > 0.95 and queue_s < 0.12 + round_trip_s / 2
