@@ -23,7 +23,7 @@ _STEEP = 3  # A rate that changes by this factor starts the measurement afresh.
 # An origin's file takes two round trips, and each waits behind the filling that is on its way. So
 # on a slow path that goes in frames this short, with about two of them queued.
 _SLOW_BYTES_PER_S, _FILL_FRAME_S, _LEAST_FILL_FRAME_BYTES = 1e6, 0.015, 2048
-_SLOW_PROOF_S, _KEPT_SHARE, _DISPROVED_S = 1.0, 0.75, 10.0
+_SLOW_PROOF_S, _KEPT_SHARE, _DISPROVED_S = 1.0, 0.75, 10.0  # See `SlowLink`.
 
 
 class Meter:
@@ -214,6 +214,8 @@ class Pace:
         self._meter.add(size, busy_s, max(_MEMORY_S, 2 * self.round_trip_s))
         self.bytes_per_s = self._meter.bytes_per_s or self.bytes_per_s
         queued = trip_s > self.round_trip_s + self._slack_s / 2
+        # Filling keeps a slow link full with a queue too short to see, and its rate must not lapse.
+        queued |= bool(self._slow_link.bytes_per_s and first.ahead)
         self.capacity.note(size, busy_s, queued=queued and not read_late)
         self._slow_link.note(size, busy_s, self.capacity, now)
         if not first.ahead or trip_s < self._bare_trip[0]:

@@ -103,3 +103,4 @@ def test_filling_follows_a_slow_link_whose_rate_changes(round_trip_s):
         link.fill(bytes_per_s, round_trip_s, 60)
         used, queue_s = link.fill(bytes_per_s, round_trip_s, 20)
         assert used > 0.95 and queue_s < 0.12 + round_trip_s / 2
+        assert link.pace.capacity.bytes_per_s == pytest.approx(bytes_per_s, rel=0.1)
