@@ -64,6 +64,11 @@ class Capacity:
         return min(self._all.bytes_per_s, self.bytes_per_s or math.inf)
 
     @property
+    def carried_bytes_per_s(self) -> float:
+        """The rate over that same time, however few the bytes and whatever the capacity."""
+        return self._all.bytes / max(self._all.busy_s, 1e-4)
+
+    @property
     def seen_s(self) -> float:
         return self._queued.busy_s
 
@@ -97,11 +102,10 @@ class SlowLink:
 
     def __init__(self) -> None:
         self.bytes_per_s = 0.0
-        self._carried, self._disproved_until = Meter(), -math.inf
+        self._disproved_until = -math.inf
 
-    def note(self, size: int, busy_s: float, capacity: Capacity, now: float) -> None:
-        self._carried.add(size, busy_s, _CAPACITY_MEMORY_S)
-        rate = self._carried.bytes / max(self._carried.busy_s, 1e-4)
+    def follow(self, capacity: Capacity, now: float) -> None:
+        rate = capacity.carried_bytes_per_s
         if rate > _SLOW_BYTES_PER_S:
             self.bytes_per_s = 0.0
         elif rate < _KEPT_SHARE * self.bytes_per_s:
@@ -217,7 +221,7 @@ class Pace:
         # Filling keeps a slow link full with a queue too short to see, and its rate must not lapse.
         queued |= bool(self._slow_link.bytes_per_s and first.ahead)
         self.capacity.note(size, busy_s, queued=queued and not read_late)
-        self._slow_link.note(size, busy_s, self.capacity, now)
+        self._slow_link.follow(self.capacity, now)
         if not first.ahead or trip_s < self._bare_trip[0]:
             self._bare_trip = trip_s, size
         self.in_flight -= size
